@@ -1,0 +1,1 @@
+"""Polars to arrays: roles and checks, terms and encoding, batches, deferred results."""
