@@ -109,6 +109,7 @@ def test_types_hold_for_the_last_row(tmp_path, monkeypatch):
         (["+1", "9007199254740993"], [1, 9007199254740993]),
         (["007", "120"], ["007", "120"]),
         (["12345678901234567890123"], ["12345678901234567890123"]),
+        (["<18", "18-64", ">64"], ["<18", "18-64", ">64"]),
         (["TRUE", "false", "NA"], [True, False, None]),
         (["None", "Mild", "NA", "."], ["None", "Mild", None, None]),
         (["2024-01-31", "2 Feb 2024", "03MAR2024"], [date(2024, 1, 31), date(2024, 2, 2), date(2024, 3, 3)]),
@@ -125,6 +126,8 @@ def test_values(read, written, values):
     ("written", "message"),
     [
         (["1", "2.5", "refused", "NA"], r"mostly numbers.*null_values=\['NA', 'refused'\]"),
+        (["7", "<5", "<5"], "mostly numbers.*'<5'"),
+        (["1.5 mmol", "2.5 mmol"], "mostly numbers.*'1.5 mmol'"),
         (["1", "2", "None"], "mostly numbers.*'None'"),
         (["2024-01-01", "2024-02-30"], "mostly dates.*'2024-02-30'"),
         (["1.5", "2,5"], "both decimal points and decimal commas"),
@@ -155,6 +158,14 @@ def test_thousands_or_decimals(read):
     assert read("a;b;c\n1.234;1,234;0,5\n").row(0) == (1234, 1.234, 0.5)
     with pytest.raises(DataError, match=r"'1\.5', which does not fit decimal_comma=True"):
         read(column("1.5"), decimal_comma=True)
+
+
+def test_two_separators_that_fit(read):
+    content = "name, first;kg\nLee, Ann;70\n"
+    with pytest.raises(DataError, match="separator="):
+        read(content)
+    assert read(content, separator=";").row(0) == ("Lee, Ann", 70)
+    assert read(content.replace(";", "\t")).row(0) == ("Lee, Ann", 70)
 
 
 def test_one_column(read):
@@ -224,6 +235,11 @@ def test_quotes(read):
     for broken in (column("y", '"open', "z"), column("y", '"open', '"z"'), column("y", '"open').rstrip()):
         with pytest.raises(DataError, match="quote that opens in line 3"):
             read(broken)
+
+
+def test_an_open_quote_in_the_header(read):
+    with pytest.raises(DataError, match="quote in the header"):
+        read('"a,b\n1,2\n')
 
 
 def test_ragged_rows(read):

@@ -183,7 +183,10 @@ class Column:
     def _check_stray_text(self) -> None:
         profile = self.profile
         for family, kinds in _FAMILIES.items():
-            if 0 < profile.total(kinds) >= profile.total(self.kinds) / 2:
+            n = profile.total(kinds)
+            if family == "numbers":  # "1.5 mmol" is a number in spirit, and so is "<5" unless it is among bands only
+                n += profile.counts["measure"] + (profile.counts["bound"] if n else 0)
+            if 0 < n >= profile.total(self.kinds) / 2:
                 stray = profile.shown(self.kinds - kinds)
                 nulls = [*sorted(profile.nulls), *self.missing, *stray[:5]]
                 warn(

@@ -6,7 +6,7 @@ from collections import Counter
 from itertools import dropwhile, islice
 from pathlib import Path
 
-from polars_psw._errors import DataError
+from polars_psw._errors import DataError, listing
 from polars_psw._io import layout
 from polars_psw._io.decode import detect_encoding, open_text
 from polars_psw._io.delimited import TextTable, excerpt, split_rows
@@ -38,6 +38,11 @@ def _detect_separator(lines: list[str], file: Path) -> str:
 
     merits = {separator: merit(separator) for separator in "\t;,|"}
     best = max(merits, key=merits.__getitem__)
+    fitting = [separator for separator, merit in merits.items() if merit[:2] == (True, 1)]
+    if len(fitting) > 1 and "\t" not in fitting:
+        raise DataError(f"{file} splits into even columns at each of {listing(fitting)}. Choose one with separator=.")
+    if fitting:
+        return fitting[0]
     if merits[best][0]:
         return best
     if suffix(file) in (".txt", ".dat") and merit(" ")[:2] > (True, 0.9):
@@ -64,6 +69,8 @@ def open_table(file: Path, options: Options) -> TextTable:
     else:
         header = layout.given_header(rows, skip, str(file))
     names = rows[header]
+    if "".join(records[header][1]).count('"') % 2 and len(records[header][1]) > 1:
+        raise DataError(f"{file}: a quote in the header is not closed: {excerpt(records[header][1])}. Close it.")
     # R's write.table leaves the column of row names out of the header.
     body = [row for row in rows[header + 1 :] if row]
     if len(body) > 1 and all(len(row) == len(names) + 1 and row[0] == str(i) for i, row in enumerate(body, 1)):

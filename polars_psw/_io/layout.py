@@ -26,7 +26,7 @@ def filled(row: Sequence[str]) -> dict[int, str]:
 def is_data(row: Sequence[str]) -> bool:
     """Whether a row holds numbers only, other than the years or positions that may name columns."""
     cells = list(filled(row).values())
-    positions = any(cells == [str(i) for i in range(start, start + len(cells))] for start in (0, 1))
+    positions = cells == [str(i) for i in range(len(cells))]
     return not positions and all(map(_NUMBER.fullmatch, cells)) and not all(map(_NUMBERED_NAME.fullmatch, cells))
 
 

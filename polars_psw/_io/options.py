@@ -69,7 +69,9 @@ class Options:
 
 
 def _is_type(dtype: object) -> bool:
-    return isinstance(dtype, pl.DataType) or (isinstance(dtype, type) and issubclass(dtype, pl.DataType))
+    if isinstance(dtype, type):
+        return issubclass(dtype, pl.DataType) and dtype not in (pl.Decimal, pl.Enum)  # these need their parameters
+    return isinstance(dtype, pl.DataType)
 
 
 def _is_encoding(name: str | None) -> bool:

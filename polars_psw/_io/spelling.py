@@ -60,13 +60,15 @@ def _bare(value: pl.Expr) -> pl.Expr:
 
 
 def kinds(values: pl.DataFrame) -> pl.DataFrame:
-    """Add the `kind` of each trimmed `value`: a key of `_NUMBERS`, "missing", "boolean", a kind of date, or "text"."""
+    """Add the `kind` of each trimmed `value`: a kind of number, date or text, or "missing" or "boolean"."""
     value, bare = pl.col("value"), pl.col("bare")
     kind = pl.coalesce(
         pl.when(value.str.contains(_MISSING_NUMBER)).then(pl.lit("missing")),
         pl.when(value.str.contains("(?i)^(true|false)$")).then(pl.lit("boolean")),
         *(pl.when(bare.str.contains(pattern)).then(pl.lit(name)) for name, pattern in _NUMBERS.items()),
         pl.when(value.str.contains(_SHORT_YEAR)).then(pl.lit("short_year")),
+        pl.when(bare.str.contains(r"^[<>≤≥~]=? ?[0-9][0-9.,]*$")).then(pl.lit("bound")),
+        pl.when(bare.str.contains(r"^[+-]?[0-9]+[.,][0-9]+ ?[^0-9 ]{1,10}$")).then(pl.lit("measure")),
         pl.lit("text"),
     )
     is_date = values["value"].str.contains(INSTANT)
