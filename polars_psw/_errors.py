@@ -1,5 +1,6 @@
 """Errors and warnings. A message gives the rule, what was found and the remedy."""
 
+import contextlib
 import importlib
 import sys
 import warnings
@@ -34,9 +35,9 @@ class PswWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
-    package, level = str(Path(__file__).parent), 1
+    ours, level = (str(Path(__file__).parent), contextlib.__file__), 1
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, PswWarning, stacklevel=level)
 

@@ -2,12 +2,10 @@
 
 from collections import Counter
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from polars_psw._numeric.matching.problem import POINT_TIE, Floats, Indices, Pairs, Problem, runs, spans
 
@@ -29,17 +27,14 @@ def nearest(problem: Problem, points: Floats, shared: int | None, advance: Calla
     wanted = sizes if shared is None else np.full(len(first), shared)
     counts = np.zeros(len(first), dtype=np.intp)
     done = 0
-    # The products are small and many, so handing each to BLAS threads costs more than it saves, and far more on a
-    # busy machine. Setting the limit takes milliseconds, which a small problem would not win back.
-    with threadpool_limits(1, "blas") if np.sum(stop - start) > 1 << 22 else nullcontext():
-        while done < len(first):
-            width = max(int(stop[min(done + _MOST_ROWS, len(first)) - 1] - start[done]), 1)
-            rows = min(max(_CACHED // width, _FEWEST_ROWS), _MOST_ROWS, max(_MOST_ENTRIES // width, 1))
-            block = slice(done, done + rows)
-            own = points.take(problem.focal.row[first[block]], axis=0)
-            counts[block] = search.serve(own, start[block], stop[block], wanted[block].tolist())
-            advance(int(sizes[block].sum()))
-            done += rows
+    while done < len(first):
+        width = max(int(stop[min(done + _MOST_ROWS, len(first)) - 1] - start[done]), 1)
+        rows = min(max(_CACHED // width, _FEWEST_ROWS), _MOST_ROWS, max(_MOST_ENTRIES // width, 1))
+        block = slice(done, done + rows)
+        own = points.take(problem.focal.row[first[block]], axis=0)
+        counts[block] = search.serve(own, start[block], stop[block], wanted[block].tolist())
+        advance(int(sizes[block].sum()))
+        done += rows
     chosen = np.array(search.chosen, dtype=np.intp)
     if shared is None:
         return spans(first, counts), chosen

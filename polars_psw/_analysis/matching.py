@@ -1,0 +1,232 @@
+"""Matched sets, and the query that lays them over the input's rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_psw import _checks as check
+from polars_psw._analysis.cohort import group_of
+from polars_psw._analysis.fitting import root_of
+from polars_psw._analysis.scores import Parametric
+from polars_psw._analysis.study import Inquiry, Sample, Study
+from polars_psw._analysis.tables import Rows, Table, table
+from polars_psw._data.batches import Block
+from polars_psw._data.columns import PRIVATE
+from polars_psw._data.grouping import row_hashes
+from polars_psw._data.identity import RowIndex, RowKeys, row_keys
+from polars_psw._data.roles import MATCH_COLUMNS
+from polars_psw._errors import DataError, FitError, count, listing
+from polars_psw._numeric.arrays import Floats, Ints
+from polars_psw._numeric.matching import match_sets, whiten
+from polars_psw._numeric.plan import Plan, total
+
+UNIT = f"{PRIVATE}unit"
+
+
+@dataclass(frozen=True)
+class Rules:
+    distance: str = "mahalanobis"
+    caliper: float | None = 0.2
+    ratio: int = 1
+    replace: bool = False
+    exact: object = None
+    method: str = "greedy"
+    skip_cost: float | None = None
+    focal: str = "treated"
+    ties: str = "first"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check.choice("distance", self.distance, ("mahalanobis", "score"))
+        check.choice("method", self.method, ("greedy", "optimal"))
+        check.choice("focal", self.focal, ("treated", "control"))
+        check.choice("ties", self.ties, ("first", "random"))
+        check.whole("ratio", self.ratio, 1)
+        check.flag("replace", self.replace)
+        if self.caliper is not None:
+            check.between("caliper, if not None,", self.caliper, 0)
+        if check.whole("seed", self.seed, 0) and self.ties != "random":
+            raise DataError('seed breaks ties at random, so it needs ties="random".')
+        if self.skip_cost is not None:
+            check.between("skip_cost", self.skip_cost, 0, closed=True)
+            if self.method != "optimal":
+                raise DataError('skip_cost is a price in an optimal matching, so it needs method="optimal".')
+
+
+@dataclass(frozen=True)
+class _Sets:
+    """One subgroup's pairs, as positions among its analysed rows."""
+
+    keys: Ints
+    focal: Ints
+    partner: Ints
+    sizes: Ints
+    matched: Ints
+
+
+@dataclass(frozen=True)
+class _Members:
+    """A line for each row of the result, in the order of the analysed rows."""
+
+    index: RowIndex
+    first: Ints  # each analysed row's first line; one more, for the end
+    ids: Ints
+    weights: Floats
+
+
+class Matcher:
+    def __init__(self, study: Study, rules: Rules, *, tudor: bool) -> None:
+        roles, self._study, self._rules, self._tudor = study.roles, study, rules, tudor
+        if not study.source.local:
+            raise DataError(
+                "Matching needs all rows in one place, which Partitions never are. Match a scan of the files."
+            )
+        if roles.group_count > 2:
+            raise DataError(
+                f"Matching is for two groups, and groups lists {roles.group_count}. Choose two, with subset."
+            )
+        if rules.distance == "mahalanobis" and not roles.terms:
+            raise DataError('The Mahalanobis distance needs covariates. Give them, or use distance="score".')
+        check.unused_names(MATCH_COLUMNS, roles.catalogue.schema, "Rename or drop the input's.")
+        self._exact = [roles.catalogue.labels(given, "exact") for given in roles.catalogue.many(rules.exact, "exact")]
+        self._extra = [*self._exact, *filter(None, [roles.fold])]
+        self._found: tuple[Inquiry, list[_Sets | None], _Members] | None = None
+
+    def rows(self) -> Table:
+        own = self._study.roles.catalogue.schema
+        added = {"match_id": pl.Int64(), "match_weight": pl.Float64()} | ({UNIT: pl.Int64()} if self._tudor else {})
+
+        def produce(needed: list[str]) -> Iterator[pl.DataFrame]:
+            members = self._match()[2]
+            keep = list(dict.fromkeys([*(name for name in needed if name in own), *members.index.keys.own]))
+            batches = members.index.locate(self._study.source.with_rows(self._extra, keep))
+            return (_matched(members, frame, units) for frame, units in batches)
+
+        return Table(pl.Schema(dict(own) | added), produce)
+
+    def counts(self) -> Table:
+        def compute() -> tuple[Inquiry, list[list[Rows]]]:
+            inquiry, found, _ = self._match()
+            frame: Rows = {"group": np.arange(2)}
+            return inquiry, [
+                [frame | ({"n": s.sizes, "n_matched": s.matched, "n_unmatched": s.sizes - s.matched} if s else {})]
+                for s in found
+            ]
+
+        return table(self._study.roles, "group n n_matched n_unmatched", compute)
+
+    def _match(self) -> tuple[Inquiry, list[_Sets | None], _Members]:
+        study = self._study
+        with study.lock:
+            if self._found is None:
+                with study.inquiry((), self._exact) as inquiry:
+                    keys = inquiry.run(row_keys([*study.roles.core, *self._exact]))
+                    required = self._exact if study.roles.missing == "drop" else ()
+                    found = inquiry.each(partial(self._sets, inquiry, keys), (), required, refit_warning=False)
+                    members = self._members([sets for sets in found if sets], keys)
+                self._found = inquiry, found, members
+            return self._found
+
+    def _no_match(self) -> str:
+        rules = self._rules
+        remedies = [f"widen the caliper ({rules.caliper}) or set it to None"] * (rules.caliper is not None)
+        remedies += [f"use fewer exact strata ({listing(c.label for c in self._exact)})"] * bool(self._exact)
+        remedies += [f"raise skip_cost ({rules.skip_cost})"] * (rules.skip_cost is not None)
+        return f"No {rules.focal} unit has a match: {', or '.join(remedies) or 'check that the groups overlap'}."
+
+    def _sets(self, inquiry: Inquiry, keys: RowKeys, sample: Sample) -> Plan[_Sets]:
+        rules, fitted, exact, encoding = self._rules, sample.fitted, [column.key for column in self._exact], None
+        if rules.distance == "mahalanobis":
+            if isinstance(root := root_of(fitted.scorer), Parametric):
+                encoding = root.features.encoding
+            else:
+                profiler = inquiry.profiler(sample.subgroup, fitted.cohort, sample.n)
+                effects = yield from profiler.effects(inquiry.roles.terms)
+                encoding = yield from profiler.encoding(effects, inquiry.roles.covariates, model=True)
+
+        def gather(block: Block) -> list[tuple[Any, ...]]:
+            batch, none = block.batch, np.zeros((0, block.height))
+            parts = (
+                batch.shared(keys, lambda: keys.of(batch.frame))[block.rows],
+                fitted.scorer.log_odds(block)[0],
+                group_of(block),
+                fitted.scorer.separated(block),
+                batch.shared("exact", lambda: row_hashes(batch.frame.select(exact)))[block.rows] if exact else none,
+                encoding.matrix(block).columns(np.arange(1, encoding.width)) if encoding else none,
+            )
+            return [tuple(part[..., fitted.cohort.counts(block) > 0] for part in parts)]
+
+        parts = zip(*(yield from total(gather)), strict=True)
+        found, logit, z, separated, strata, x = (np.concatenate(part, axis=-1) for part in parts)
+        side = int(rules.focal == "treated")
+        focal, logit = z == side, _equalised(logit if side else -logit)
+        spread = float(logit[~separated].std(ddof=1)) if (~separated).sum() > 1 else 0.0
+        inquiry.progress.expect(int(focal.sum()), "units")
+        lead, partner = match_sets(
+            logit,
+            focal,
+            points=whiten(x.T, focal) if encoding else None,
+            strata=np.unique(strata, return_inverse=True)[1] if exact else None,
+            caliper=None if rules.caliper is None else rules.caliper * spread,
+            ratio=rules.ratio,
+            replace=rules.replace,
+            method=rules.method,
+            skip_cost=rules.skip_cost,
+            rank=np.random.default_rng(rules.seed).permutation(len(z)) if rules.ties == "random" else None,
+            eligible=~separated,
+            tick=partial(inquiry.progress.advance, unit="units"),
+        )
+        if not len(lead):
+            raise (FitError if inquiry.roles.by else DataError)(self._no_match())
+        used = np.zeros(len(z), dtype=bool)
+        used[lead] = used[partner] = True
+        return _Sets(found, lead, partner, sample.sizes, np.bincount(z[used], minlength=2))
+
+    def _members(self, subgroups: list[_Sets], keys: RowKeys) -> _Members:
+        if not subgroups:
+            raise DataError(f"In no subgroup is there a match. {self._no_match()}")
+        side = int(self._rules.focal == "treated")
+        total, matched = (sum(int(getattr(s, name)[side]) for s in subgroups) for name in ("sizes", "matched"))
+        if matched < total and not self._tudor:
+            message = (
+                f"{total - matched:,} of {count(total, self._rules.focal + ' unit')} found no match and are left out, "
+                "so the matched sample describes the others. A wider caliper or replace=True matches more."
+            )
+            self._study.notes.add("unmatched", "", message)
+        starts = np.cumsum([0, *(len(sets.keys) for sets in subgroups)])
+        focal, partner = (
+            np.concatenate([getattr(s, n) + at for s, at in zip(subgroups, starts, strict=False)])
+            for n in ("focal", "partner")
+        )
+        leads, set_of, sizes = np.unique(focal, return_inverse=True, return_counts=True)
+        units, ids = np.concatenate([leads, partner]), np.concatenate([np.arange(len(leads)), set_of])
+        weights, order = np.concatenate([np.ones(len(leads)), 1 / sizes[set_of]]), np.lexsort([ids, units])
+        first = np.concatenate([[0], np.cumsum(np.bincount(units, minlength=starts[-1]))])
+        index = RowIndex(keys, np.concatenate([sets.keys for sets in subgroups]))
+        if index.has_twins and not self._study.source.stable:
+            own = self._study.roles.catalogue.schema
+            index = index.by_whole_rows(own, partial(self._study.source.with_rows, self._extra))
+        return _Members(index, first, ids[order] + 1, weights[order])
+
+
+def _equalised(logit: Floats) -> Floats:
+    """Give one value to logits that differ only in how BLAS rounded them, so that identical rows tie exactly."""
+    order = np.argsort(logit)
+    ascending, out = logit[order], np.empty_like(logit)
+    new = np.diff(ascending, prepend=-np.inf) > 1e-13 * (1 + np.abs(ascending))
+    out[order] = ascending[new][np.cumsum(new) - 1]
+    return out
+
+
+def _matched(members: _Members, frame: pl.DataFrame, units: Ints) -> pl.DataFrame:
+    rows = np.flatnonzero(units >= 0)
+    first = members.first[units[rows]]
+    copies = members.first[units[rows] + 1] - first
+    lines = np.repeat(first - (np.cumsum(copies) - copies), copies) + np.arange(copies.sum())
+    rows = np.repeat(rows, copies)
+    added = {"match_id": members.ids[lines], "match_weight": members.weights[lines], UNIT: units[rows].astype(np.int64)}
+    return frame[rows].hstack(pl.DataFrame(added))

@@ -1,0 +1,75 @@
+"""Normalised weighted means, and their contrasts with the reference group."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_psw._analysis.cohort import Weighting, group_of
+from polars_psw._analysis.estimators import Estimate, Influence
+from polars_psw._data.batches import Block
+from polars_psw._errors import FitError
+from polars_psw._numeric.arrays import Floats, Mask
+from polars_psw._numeric.plan import Plan, total
+
+SCALES: dict[str, tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]] = {
+    "difference": (lambda m: m, np.ones_like),
+    "ratio": (np.log, lambda m: 1 / m),
+    "odds_ratio": (lambda m: np.log(m / (1 - m)), lambda m: 1 / (m * (1 - m))),
+}
+
+
+@dataclass(frozen=True)
+class Means:
+    """Each group's mean, and the influence (groups × rows) on it."""
+
+    values: Floats
+    weighting: Weighting
+    influence: Callable[[Block], Influence]
+
+
+def require_weight(totals: Floats, estimand: str, names: list[str]) -> None:
+    if not (totals > 0).all():
+        raise FitError(
+            f"Every group needs some weight, but {estimand!r} gives none to group "
+            f"{names[int(totals.argmin())]}. Choose a wider target population."
+        )
+
+
+def weighted_means(
+    weighting: Weighting, y: Callable[[Block], Floats], among: Callable[[Block], Mask] | None = None
+) -> Plan[tuple[Means, Floats]]:
+    """The means, NaN for a group with no weight, and the groups' total weights."""
+    codes = np.arange(weighting.fitted.cohort.groups)[:, None]
+
+    def weights(block: Block) -> Floats:
+        w = weighting.weights(block)
+        return np.asarray((group_of(block) == codes) * (w if among is None else w * among(block)))
+
+    def sums(block: Block) -> Floats:
+        w = weights(block)
+        return np.stack([w.sum(axis=1), (w * y(block)).sum(axis=1)])
+
+    totals, weighted = yield from total(sums)
+    means, inverse = weighted / totals, np.where(totals > 0, 1 / totals, 0.0)
+
+    def influence(block: Block) -> Influence:
+        return Influence(weights(block) * (y(block) - np.nan_to_num(means)[:, None]) * inverse[:, None])
+
+    return Means(means, weighting, influence), totals
+
+
+def contrasts(means: Means, scale: str) -> Estimate:
+    """Ratios are worked on the logarithm; NaN where it does not exist."""
+    link, derivative = SCALES[scale]
+    linked = link(means.values)
+    slopes = np.where(np.isfinite(linked), derivative(means.values), 0.0)
+    matrix = np.hstack([np.full((len(slopes) - 1, 1), -slopes[0]), np.diag(slopes[1:])])
+
+    def influence(block: Block) -> Influence:
+        weight, *others = means.influence(block)
+        assert weight is not None
+        return Influence(matrix @ weight, *(None if part is None else matrix @ part for part in others))
+
+    values = linked[1:] - linked[0]
+    return Estimate(np.where(np.isfinite(values), values, np.nan), means.weighting, influence, {"means": means.values})

@@ -1,0 +1,44 @@
+"""All that a fitted model holds, as plain records."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from polars_psw._data.columns import Reading
+from polars_psw._data.pieces import Effect
+from polars_psw._numeric.adjustment import Adjustment
+from polars_psw._tilts import Cut
+
+
+@dataclass(frozen=True)
+class Input:
+    name: str | None  # None for an expression, which cannot be saved
+    expr: pl.Expr | None  # None for a treatment that was such an expression, once loaded
+    label: str
+    reading: Reading | None  # None for labels
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One regression. Each predictor's coefficients: the intercept, the effects' terms, the adjustment's terms."""
+
+    family: str
+    effects: list[Effect]
+    adjustment: Adjustment | None
+    coefficients: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    treatment: Input
+    groups: list[Any]
+    codes: list[tuple[Any, int]]  # each value of the treatment, and its group
+    inputs: dict[str, Input]
+    stages: list[Stage]  # the model and its recalibrations; none if the scores began with a learner or outside
+    screen: Stage | None  # the fit before trimming
+    cut: Cut | None
+    coefficients: list[tuple[int, str, float, float]]  # group, term, estimate, standard error
+    dropped: list[str]
+    n: int
+    iterations: int

@@ -1,0 +1,215 @@
+"""Likelihoods. An instance is one evaluated on a block: linear predictors (… × k × rows) against the response.
+
+Callers silence floating-point warnings: overflow to infinity is how a score reaches exactly 0 or 1.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from polars_psw._numeric.arrays import Floats, Ints, Mask
+
+# Non-negative row weights of the Hessian's blocks (k, l), k ≤ l. Blocks off the diagonal enter with a minus sign.
+Curvature = dict[tuple[int, int], Floats]
+
+
+class Family(ABC):
+    residual: Floats  # the derivative of each row's log-likelihood in its predictors
+
+    @abstractmethod
+    def __init__(self, eta: Floats, y: Floats | Ints) -> None: ...
+
+    @abstractmethod
+    def loglik(self) -> Floats: ...
+
+    @abstractmethod
+    def curvature(self) -> Curvature: ...
+
+    @abstractmethod
+    def saturated(self, tail: float) -> Mask:
+        """Rows that give less than `tail` to some value that they do not have."""
+
+    def unsaturated(self, tail: float) -> Curvature:
+        """Weights whose Gram matrix is singular in just the directions that move saturated rows alone."""
+        return {(0, 0): 1.0 - self.saturated(tail)}
+
+    @abstractmethod
+    def misfit(self) -> Mask:
+        """Rows whose own value is not more likely than not. There are none under complete separation."""
+
+
+class GroupFamily(Family):
+    """A model for membership of groups coded 0, 1, …."""
+
+    name: str
+
+    @staticmethod
+    @abstractmethod
+    def probabilities(eta: Floats) -> Floats:
+        """Each group's score (groups × rows), each computed directly so that neither tail rounds to 0."""
+
+    @staticmethod
+    @abstractmethod
+    def chain(eta: Floats, e: Floats, slope: Floats) -> Floats:
+        """Turn derivatives in the log scores (groups × rows) into derivatives in the predictors."""
+
+
+class _Binary(GroupFamily):
+    miss: Floats  # the chance of the other value
+
+    def saturated(self, tail: float) -> Mask:
+        return np.asarray(self.miss[0] < tail)
+
+    def misfit(self) -> Mask:
+        return np.asarray(self.miss[0] >= 0.5)
+
+
+class Logit(_Binary):
+    name = "logit"
+
+    def __init__(self, eta: Floats, y: Floats | Ints) -> None:
+        sign = 2.0 * y - 1.0
+        # NumPy's vectorised exp is several times faster than special.expit, and this is the solver's inner loop.
+        odds = eta * sign
+        self._odds = np.exp(odds, out=odds)
+        miss = odds + 1.0
+        self.miss = np.reciprocal(miss, out=miss)
+        self.residual = miss * sign
+
+    def loglik(self) -> Floats:
+        return np.asarray(-np.log1p(1.0 / self._odds[0]))
+
+    def curvature(self) -> Curvature:
+        return {(0, 0): self.miss[0] * (1.0 - self.miss[0])}
+
+    @staticmethod
+    def probabilities(eta: Floats) -> Floats:
+        odds = np.exp(eta[0])
+        return np.asarray(1.0 / (1.0 + np.stack([odds, 1.0 / odds])))
+
+    @staticmethod
+    def chain(eta: Floats, e: Floats, slope: Floats) -> Floats:
+        return np.asarray(slope[1:] * e[0] - slope[0] * e[1])
+
+
+def _mills(x: Floats) -> Floats:
+    """The normal density over its distribution function, accurate in both tails."""
+    return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2)))
+
+
+class Probit(_Binary):
+    name = "probit"
+
+    def __init__(self, eta: Floats, y: Floats | Ints) -> None:
+        sign = 2.0 * y - 1.0
+        self._margin = eta * sign
+        self._mills = _mills(self._margin)
+        self.miss = special.ndtr(-self._margin)
+        self.residual = self._mills * sign
+
+    def loglik(self) -> Floats:
+        return np.asarray(special.log_ndtr(self._margin[0]))
+
+    def curvature(self) -> Curvature:
+        return {(0, 0): np.maximum(self._mills * (self._mills + self._margin), 0.0)[0]}
+
+    @staticmethod
+    def probabilities(eta: Floats) -> Floats:
+        return np.asarray(special.ndtr(np.vstack([-eta, eta])))
+
+    @staticmethod
+    def chain(eta: Floats, e: Floats, slope: Floats) -> Floats:
+        return np.asarray(slope[1] * _mills(eta) - slope[0] * _mills(-eta))
+
+
+class Multinomial(GroupFamily):
+    """Predictor k is the log-odds of group k + 1 against group 0."""
+
+    name = "multinomial"
+
+    def __init__(self, eta: Floats, y: Floats | Ints) -> None:
+        self._e = self.probabilities(eta)
+        self._own = y == np.arange(eta.shape[-2] + 1)[:, None]
+        self.residual = self._own[1:] - self._e[..., 1:, :]
+
+    def loglik(self) -> Floats:
+        return np.asarray(np.log((self._e * self._own).sum(axis=0)))
+
+    def curvature(self) -> Curvature:
+        return self._covariance(self._e)
+
+    def saturated(self, tail: float) -> Mask:
+        return np.asarray(((self._e < tail) & ~self._own).any(axis=0))
+
+    def unsaturated(self, tail: float) -> Curvature:
+        possible = (self._e >= tail) | self._own
+        return self._covariance(possible / possible.sum(axis=0))
+
+    def misfit(self) -> Mask:
+        return np.asarray(((self._e <= 0.5) & self._own).any(axis=0))
+
+    @staticmethod
+    def _covariance(e: Floats) -> Curvature:
+        pairs = [(k, m) for k in range(len(e) - 1) for m in range(k, len(e) - 1)]
+        return {(k, m): e[k + 1] * (1.0 - e[k + 1] if k == m else e[m + 1]) for k, m in pairs}
+
+    @staticmethod
+    def probabilities(eta: Floats) -> Floats:
+        e = np.concatenate([np.zeros_like(eta[..., :1, :]), eta], axis=-2)
+        e -= e.max(axis=-2, keepdims=True)
+        np.exp(e, out=e)
+        e /= e.sum(axis=-2, keepdims=True)
+        return e
+
+    @staticmethod
+    def chain(eta: Floats, e: Floats, slope: Floats) -> Floats:
+        return np.asarray(slope[1:] - e[1:] * slope.sum(axis=0))
+
+
+class NestedLogit(GroupFamily):
+    """Predictor k is the log-odds of group k against the groups after it."""
+
+    name = "nested_logit"
+
+    def __init__(self, eta: Floats, y: Floats | Ints) -> None:
+        step = np.arange(eta.shape[-2])[:, None]
+        self._reached = y >= step
+        sign = np.where(y == step, 1.0, -1.0)
+        self._margin = eta * sign
+        self._miss = special.expit(-self._margin) * self._reached
+        self.residual = self._miss * sign
+
+    def loglik(self) -> Floats:
+        return np.asarray((special.log_expit(self._margin) * self._reached).sum(axis=0))
+
+    def curvature(self) -> Curvature:
+        return {(k, k): miss * (1.0 - miss) for k, miss in enumerate(self._miss)}
+
+    def saturated(self, tail: float) -> Mask:
+        return np.asarray(((self._miss < tail) & self._reached).any(axis=0))
+
+    def unsaturated(self, tail: float) -> Curvature:
+        return {(k, k): 1.0 * (miss >= tail) for k, miss in enumerate(self._miss)}
+
+    def misfit(self) -> Mask:
+        return np.asarray((self._miss >= 0.5).any(axis=0))
+
+    @staticmethod
+    def probabilities(eta: Floats) -> Floats:
+        one = np.ones_like(eta[:1])
+        reach = np.vstack([one, np.cumprod(special.expit(-eta), axis=0)])
+        return np.asarray(reach * np.vstack([special.expit(eta), one]))
+
+    @staticmethod
+    def chain(eta: Floats, e: Floats, slope: Floats) -> Floats:
+        later = np.cumsum(slope[:0:-1], axis=0)[::-1]
+        return np.asarray(slope[:-1] * special.expit(-eta) - later * special.expit(eta))
+
+
+GROUP_FAMILIES: dict[str, type[GroupFamily]] = {
+    "logit": Logit,
+    "probit": Probit,
+    "multinomial": Multinomial,
+    "nested_logit": NestedLogit,
+}

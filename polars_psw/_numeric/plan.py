@@ -1,0 +1,131 @@
+"""Computations written as sums over blocks of rows.
+
+A plan is a generator. It yields tasks, each a function of a block, and is sent back each task's sum over all blocks.
+It never sees where the rows are, so the same plan runs in memory, over a scan or on a cluster, and plans that run
+`together` share their passes over the data.
+"""
+
+from collections.abc import Callable, Generator, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
+
+from polars_psw._errors import FitError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Task:
+    function: Callable[[Any], Any]
+    whole: bool = False  # takes a whole batch, with its frame, in place of a block of arrays
+    rows: Hashable = None  # which rows to visit; set by `within`
+
+
+Plan: TypeAlias = Generator[list[Task], list[Any], T]
+
+
+def total(function: Callable[[Any], T], *, whole: bool = False) -> Plan[T]:
+    """The sum of `function` over all blocks, by the rules of `add`."""
+    (result,) = yield [Task(function, whole)]
+    if isinstance(result, FitError):
+        raise result
+    return result  # type: ignore[no-any-return]
+
+
+def finished(result: T) -> Plan[T]:
+    """A plan that needs no pass."""
+    yield from ()
+    return result
+
+
+def add(left: Any, right: Any) -> Any:
+    """Combine two blocks' results: tuples item by item, lists end to end, anything else by `+`."""
+    if left is None or isinstance(right, FitError):
+        return right
+    if right is None or isinstance(left, FitError):
+        return left
+    if isinstance(left, tuple):
+        return tuple(add(a, b) for a, b in zip(left, right, strict=True))
+    return left + right
+
+
+def perform(task: Task, rows: Any) -> Any:
+    """One task on one block. A failed fit is a result, so that it stops only the plan that it belongs to."""
+    try:
+        return task.function(rows)
+    except FitError as error:
+        return error
+
+
+def together(plans: Iterable[Plan[T]], width: int | None = None) -> Plan[list[T]]:
+    """Run plans in step, at most `width` at a time, and return their results in order."""
+    waiting = enumerate(plans)
+    results: dict[int, T] = {}
+    running: list[tuple[int, Plan[T], list[Task]]] = []
+
+    def advance(index: int, plan: Plan[T], reply: Any) -> None:
+        try:
+            running.append((index, plan, plan.send(reply)))
+        except StopIteration as stop:
+            results[index] = stop.value
+
+    while True:
+        while (width is None or len(running) < width) and (entry := next(waiting, None)):
+            advance(*entry, None)
+        if not running:
+            return [results[index] for index in range(len(results))]
+        sums = iter((yield [task for _, _, tasks in running for task in tasks]))
+        previous, running[:] = running[:], []
+        for index, plan, tasks in previous:
+            advance(index, plan, [next(sums) for _ in tasks])
+
+
+def attempt(plan: Plan[T]) -> Plan[T | FitError]:
+    """The plan's result, or the reason why it has none."""
+    try:
+        return (yield from plan)
+    except FitError as error:
+        return error.with_traceback(None)
+
+
+def within(rows: Hashable, plan: Plan[T]) -> Plan[T]:
+    """Point the plan's tasks at a selection of the rows."""
+    reply: Any = None
+    while True:
+        try:
+            tasks = plan.send(reply)
+        except StopIteration as stop:
+            return stop.value  # type: ignore[no-any-return]
+        reply = yield [task if task.rows is not None else replace(task, rows=rows) for task in tasks]
+
+
+class Shared(Generic[T]):
+    """A result that several plans in step all need: the first works it out while the others wait.
+
+    It is forgotten with its key, which it must not refer to.
+    """
+
+    def __init__(self) -> None:
+        self._results: WeakKeyDictionary[Any, T | FitError | None] = WeakKeyDictionary()
+
+    def get(self, key: Any, plan: Callable[[], Plan[T]]) -> Plan[T]:
+        if key not in self._results:
+            self._results[key] = None
+            self._results[key] = yield from attempt(plan())
+        while (result := self._results[key]) is None:
+            yield []
+        if isinstance(result, FitError):
+            raise FitError(*result.args)
+        return result
+
+
+def drive(plan: Plan[T], one_pass: Callable[[list[Task]], list[Any]]) -> T:
+    """Run a plan to its end, given a way to make one pass over the rows."""
+    reply: Any = None
+    while True:
+        try:
+            tasks = plan.send(reply)
+        except StopIteration as stop:
+            return stop.value  # type: ignore[no-any-return]
+        reply = one_pass(tasks)

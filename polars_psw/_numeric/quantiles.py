@@ -1,0 +1,75 @@
+"""Exact quantiles from sums over blocks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from polars_psw._numeric.arrays import Floats
+from polars_psw._numeric.plan import Plan, together, total
+
+BINS = 256
+Values = Callable[[Any], tuple[Floats, Floats]]  # a block's values, and how many times each counts
+
+
+def quantiles(values: Values, probabilities: Sequence[float], *, gather: bool) -> Plan[Floats]:
+    """Linearly interpolated quantiles, as NumPy's and R's defaults; NaN if there are no values.
+
+    With `gather` all values are brought together in one pass. Without, each pass narrows a histogram around each rank.
+    """
+
+    def used(block: Any) -> tuple[Floats, Floats]:
+        x, counts = values(block)
+        return x[counts > 0], counts[counts > 0]
+
+    if gather:
+        x, counts = (np.concatenate(part) for part in zip(*(yield from total(lambda b: [used(b)])), strict=True))
+        size = counts.sum()
+    else:
+        counts, lows, highs = yield from _histogram(used, -np.inf, np.inf)
+        size = counts.sum()
+    if not size:
+        return np.full(len(probabilities), np.nan)
+    position = np.asarray(probabilities) * max(size - 1, 0)
+    ranks = np.minimum(np.concatenate([np.floor(position), np.floor(position) + 1]), max(size - 1, 0))
+    if gather:
+        order = np.argsort(x)
+        found = x[order[np.minimum(np.searchsorted(np.cumsum(counts[order]), ranks, side="right"), len(x) - 1)]]
+    else:
+        found = np.array((yield from together(_select(used, rank, lows[0], highs[0]) for rank in ranks)))
+    below, above = np.split(found, 2)
+    return np.asarray(below + (above - below) * (position - np.floor(position)))
+
+
+def _select(values: Values, rank: float, low: float, high: float) -> Plan[float]:
+    while low < high:
+        counts, lows, highs = yield from _histogram(values, low, high)
+        chosen = min(np.searchsorted(np.cumsum(counts), rank, side="right"), np.flatnonzero(counts)[-1])
+        rank, low, high = rank - counts[:chosen].sum(), lows[chosen], highs[chosen]
+    return low
+
+
+class _Bins:
+    def __init__(self, counts: Floats, lows: Floats, highs: Floats) -> None:
+        self.counts, self.lows, self.highs = counts, lows, highs
+
+    def __add__(self, other: "_Bins") -> "_Bins":
+        return _Bins(self.counts + other.counts, np.minimum(self.lows, other.lows), np.maximum(self.highs, other.highs))
+
+
+def _histogram(values: Values, low: float, high: float) -> Plan[tuple[Floats, Floats, Floats]]:
+    """Counts, least and greatest values in equal bins from `low` to `high`; one bin takes all if they are infinite."""
+
+    def bins(block: Any) -> _Bins:
+        x, counts = values(block)
+        inside = (x >= low) & (x <= high)
+        x, counts = x[inside], counts[inside]
+        share = (x - low) / (high - low) if np.isfinite(low) else np.zeros(len(x))
+        index = np.minimum((share * BINS).astype(np.intp), BINS - 1)
+        lows, highs = np.full(BINS, np.inf), np.full(BINS, -np.inf)
+        np.minimum.at(lows, index, x)
+        np.maximum.at(highs, index, x)
+        return _Bins(np.bincount(index, counts, BINS).astype(float), lows, highs)
+
+    found = yield from total(bins)
+    return found.counts, found.lows, found.highs
