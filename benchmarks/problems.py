@@ -13,7 +13,7 @@ LEVELS = ["a", "b", "c", "d", "e", "f"]
 
 
 def problem(n, *, groups=2, seed=0):
-    """30 numeric covariates and 4 six-level text factors (50 terms), a treatment z, an outcome y, and a survival time."""
+    """30 numeric covariates and 4 six-level text factors (50 terms), a treatment z, an outcome y and a lifetime."""
     truth, rng = np.random.default_rng(0), np.random.default_rng([1, seed])
     x, codes = rng.normal(size=(30, n)), rng.integers(6, size=(4, n))
     eta = np.zeros((groups, n))

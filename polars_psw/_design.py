@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
-from typing import Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar, Unpack, cast, overload
 
 import polars as pl
 
@@ -18,12 +18,15 @@ from polars_psw._data.intake import open_frame, source_for
 from polars_psw._data.partitions import Partitions
 from polars_psw._data.roles import assign
 from polars_psw._data.terms import Covariates
-from polars_psw._errors import DataError
+from polars_psw._errors import DataError, require
 from polars_psw._estimands import IntoEstimand, IntoEstimands
 from polars_psw._model.model import PropensityModel
 from polars_psw._numeric.adjustment import METHODS
 from polars_psw._options import DesignOptions, Outcome, Scale, StandardError
 from polars_psw._output.describe import as_html, as_text
+
+if TYPE_CHECKING:
+    from polars_psw._output.plots import Plots
 
 F = TypeVar("F", pl.DataFrame, pl.LazyFrame)
 
@@ -230,6 +233,21 @@ class Design(Generic[F]):
     def fit(self, subgroup: Any = None) -> PropensityModel:
         """Fit now, and return the model. Under `by`, give the subgroup's value, or a tuple of them."""
         return PropensityModel(coefficients.fit(self._study, self._steps, subgroup))
+
+    @property
+    def plot(self) -> "Plots":
+        """Altair charts: balance, scores, distribution, weights, asb, calibration, effects and survival."""
+        require("altair", "plot", "Plotting")
+        from polars_psw._output.plots import Plots
+
+        return Plots(self)
+
+    def report(self, path: str | os.PathLike[str], outcome: IntoColumns | None = None) -> None:
+        """Write one self-contained HTML page: who was analysed, the model, overlap, balance, effects and warnings."""
+        require("altair", "plot", "The report")
+        from polars_psw._output.report import write_report
+
+        write_report(self, path, outcome)
 
     def __repr__(self) -> str:
         return as_text(self._study, self._steps)

@@ -76,7 +76,7 @@ def regress(model: OutcomeModel, cohort: Cohort, names: list[str], note: Callabl
         else:
             start[0] = np.log(ones / at_risk) if model.family == "poisson" else np.log(ones / zeros) - at_risk / weight
         try:
-            fit = yield from maximise(likelihood_of(group), start, independent_terms(gram, 1))
+            fit = yield from maximise(likelihood_of(group), start, independent_terms(gram, model.encoding.shown))
         except SeparationError:
             raise FitError(
                 f"The outcome model of {model.outcome.label!r} predicts group {names[group]} perfectly, so it has no "
@@ -88,7 +88,7 @@ def regress(model: OutcomeModel, cohort: Cohort, names: list[str], note: Callabl
     totals = yield from total(sums)
     found = yield from together(one(group, gram, totals[group]) for group, gram in enumerate(grams))
     if cohort.multiplier is None:
-        overall = independent_terms(sum(grams[1:], grams[0]), 1)
+        overall = independent_terms(sum(grams[1:], grams[0]), model.encoding.shown)
         for name, (_, fit) in zip(names, found, strict=True):
             if fit and fit.free.sum() < overall.sum():
                 lost = [model.encoding.names[j] for j in np.flatnonzero(overall & ~fit.free)]

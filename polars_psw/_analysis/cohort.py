@@ -86,9 +86,8 @@ class Weighting:
 
     def _weights(self, block: Block) -> Floats:
         e, z, on, tilt = self.fitted.scorer.scores(block), group_of(block), _on(block), self.target.tilt
-        w = tilt.weight(list(e), 0, on)
-        for j in range(1, len(e)):
-            w = np.where(z == j, tilt.weight(list(e), j, on), w)
+        # A gather, since choosing by `where` mispredicts a branch on every other row.
+        w = np.stack([tilt.weight(list(e), j, on) for j in range(len(e))]).take(z * np.intp(len(z)) + np.arange(len(z)))
         return self._times_sampling(block, w)
 
     def slope(self, block: Block) -> Floats:

@@ -7,10 +7,10 @@ import numpy as np
 from polars_psw._analysis import learner, separation
 from polars_psw._analysis.cohort import Cohort, Fitted, Trim, group_of
 from polars_psw._analysis.scores import Features, Learned, Outside, Parametric, Scorer
-from polars_psw._data.batches import Batch, Block
+from polars_psw._data.batches import Batch, Block, every
 from polars_psw._data.encoding import Encoding
 from polars_psw._data.pieces import Effect
-from polars_psw._data.profile import Profiler
+from polars_psw._data.profile import MANY_ROWS, Profiler
 from polars_psw._data.roles import Roles
 from polars_psw._errors import FitError
 from polars_psw._numeric.adjustment import Adjustment
@@ -18,14 +18,14 @@ from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.families import GROUP_FAMILIES, GroupFamily, Logit, Multinomial
 from polars_psw._numeric.likelihood import Likelihood, Rows
 from polars_psw._numeric.linear import Factor
-from polars_psw._numeric.matrix import Matrix, assemble
+from polars_psw._numeric.matrix import Matrix
 from polars_psw._numeric.newton import SeparationError, maximise, warm_start
 from polars_psw._numeric.plan import Plan, together, total
 from polars_psw._numeric.quantiles import quantiles
 from polars_psw._options import Learner
 from polars_psw._tilts import Cut
 
-WARM_ROWS, SAMPLE_ROWS = 60_000, 32_768
+SAMPLE_ROWS = 60_000
 
 
 def likelihood_of(features: Features, family: type[GroupFamily], cohort: Cohort) -> Likelihood:
@@ -35,9 +35,12 @@ def likelihood_of(features: Features, family: type[GroupFamily], cohort: Cohort)
     return Likelihood(family, cohort.groups - 1, len(features.names), rows)
 
 
-def independent_terms(gram: Floats, predictors: int) -> Mask:
+def independent_terms(gram: Floats, order: Ints, predictors: int = 1) -> Mask:
+    """The terms that do not depend on those before them in `order`."""
+    gram, kept = gram[np.ix_(order, order)], np.empty(len(order), dtype=bool)
     # A column of rounding noise about a constant is scaled by that constant, so its mean square is next to nothing.
-    return np.tile(Factor(gram, gram.diagonal() > 1e-27 * gram[0, 0]).kept, predictors)
+    kept[order] = Factor(gram, gram.diagonal() > 1e-27 * gram[0, 0]).kept
+    return np.tile(kept, predictors)
 
 
 def group_sizes(cohort: Cohort) -> Plan[Ints]:
@@ -151,13 +154,16 @@ class Fitter:
     ) -> Plan[Parametric]:
         likelihood = likelihood_of(features, family, cohort)
         free, steer = None, None
-        if self.local and rows >= WARM_ROWS and likelihood.size <= 400:
+        if self.local and rows >= MANY_ROWS and likelihood.size <= 400:
             sample, weight = yield from _sample(features.encoding, cohort, rows)
-            free = independent_terms(assemble(sample.matrix.gram(1.0 * (sample.weight > 0))), likelihood.predictors)
-            start, steer = warm_start(likelihood, sample, free)
+            start, steer, independent = warm_start(likelihood, sample)
             steer *= weight
-        if free is None or not free.all():  # terms that are independent in a sample are so in the whole
-            free = independent_terms((yield from likelihood.gram()), likelihood.predictors)
+            free = np.ones(likelihood.size, dtype=bool) if independent else None  # then they are so in the whole
+        if free is None:
+            free = independent_terms((yield from likelihood.gram()), features.shown, likelihood.predictors)
+            if steer is not None and not free.all():
+                start, steer, _ = warm_start(likelihood, sample, free)
+                steer *= weight
         start = np.zeros(likelihood.size) if start is None else start * free
         try:
             fit = yield from maximise(
@@ -191,7 +197,7 @@ def _sample(encoding: Encoding, cohort: Cohort, rows: int) -> Plan[tuple[Rows, f
 
     def take(batch: Batch) -> tuple[list[tuple[Matrix, Ints, Floats]], float]:
         weight = np.concatenate([cohort.fitting(block) for block in batch.blocks()])
-        frame = batch.frame.gather_every(stride)
+        frame = every(batch.frame, stride)
         part = encoding.encode(frame), group_of(Block(Batch(frame), 0, frame.height)), weight[::stride].copy()
         return [part], weight.sum()
 

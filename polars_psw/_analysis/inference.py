@@ -113,7 +113,8 @@ class Inferrer:
         return survey.df if survey and survey.df else df
 
     def _linearised(self, sample: Sample, working: list[tuple[Estimator, Estimate]]) -> Plan[list[Inference]]:
-        room = max(self.inquiry.study.source.limit // 4, 1 << 24)
+        source = self.inquiry.study.source
+        room = None if source.resident else max(source.limit // 4, 1 << 24)
         layers, fixed = self._structure.layers, self.method.name == "fixed"
         df = yield from self._degrees(sample)
         # Curves hold large sums, so they take turns.
@@ -160,7 +161,7 @@ class Inferrer:
             replicates,
             estimate_all,
             refit=method.name != "fixed",
-            tolerance=1e-9 if rough else 1e-17,
+            tolerance=1e-9 if rough else 1e-14,
         )
         reasons.extend(str(failure) for failure in found if isinstance(failure, FitError))
         draws = np.stack([values * np.nan if isinstance(row, FitError) else row for row in found])

@@ -10,8 +10,9 @@ from polars_psw._analysis.scores import Parametric
 from polars_psw._data.batches import Block
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
-from polars_psw._numeric.steps import Estimation, Steps, step_variance
-from polars_psw._numeric.variance import Layer, variance
+from polars_psw._numeric.step_correction import Estimation, correction
+from polars_psw._numeric.steps import Steps, direct_variance
+from polars_psw._numeric.variance import Layer, settle, variance
 
 
 def row_scores(fitted: Fitted, model: Parametric, block: Block) -> Floats:
@@ -24,12 +25,12 @@ def row_scores(fitted: Fitted, model: Parametric, block: Block) -> Floats:
     return block.memo((fitted, "scores"), compute)
 
 
-def linearised_variance(estimate: Estimate, layers: Sequence[Layer], *, fixed: bool, room: int) -> Plan[Floats]:
+def linearised_variance(estimate: Estimate, layers: Sequence[Layer], *, fixed: bool, room: int | None) -> Plan[Floats]:
     weighting, influence = estimate.weighting, estimate.influence
     model = weighting.fitted.scorer if weighting else None
     if fixed or weighting is None or not isinstance(model, Parametric):
         if isinstance(influence, Steps):
-            return (yield from step_variance(influence, layers, None, room))
+            return settle((yield from direct_variance(influence, layers))) * influence.scale**2
         return (yield from variance(lambda block: influence(block).total(), layers))
 
     def chain(block: Block, slope: Floats) -> Floats:
@@ -43,7 +44,8 @@ def linearised_variance(estimate: Estimate, layers: Sequence[Layer], *, fixed: b
 
     if isinstance(influence, Steps):
         estimation = Estimation(model.features.matrix, scores, weight_slope, model.fit.information)
-        return (yield from step_variance(influence, layers, estimation, room))
+        parts = yield from direct_variance(influence, layers)
+        return settle([*parts, (yield from correction(influence, layers, estimation, room))]) * influence.scale**2
 
     def derivative(block: Block) -> Floats:
         parts = influence(block)

@@ -40,7 +40,7 @@ def weighted_means(
     weighting: Weighting, y: Callable[[Block], Floats], among: Callable[[Block], Mask] | None = None
 ) -> Plan[tuple[Means, Floats]]:
     """The means, NaN for a group with no weight, and the groups' total weights."""
-    codes = np.arange(weighting.fitted.cohort.groups)[:, None]
+    codes = np.arange(weighting.fitted.cohort.groups, dtype=np.int16)[:, None]
 
     def weights(block: Block) -> Floats:
         w = weighting.weights(block)
@@ -48,13 +48,17 @@ def weighted_means(
 
     def sums(block: Block) -> Floats:
         w = weights(block)
-        return np.stack([w.sum(axis=1), (w * y(block)).sum(axis=1)])
+        return np.stack([w.sum(axis=1), np.dot(w, y(block))])
 
     totals, weighted = yield from total(sums)
-    means, inverse = weighted / totals, np.where(totals > 0, 1 / totals, 0.0)
+    means = weighted / totals
+    centres, inverse = (np.where(totals > 0, part, 0.0)[:, None] for part in (means, 1 / totals))
 
     def influence(block: Block) -> Influence:
-        return Influence(weights(block) * (y(block) - np.nan_to_num(means)[:, None]) * inverse[:, None])
+        values = y(block) - centres
+        values *= inverse
+        values *= weights(block)
+        return Influence(values)
 
     return Means(means, weighting, influence), totals
 
@@ -69,7 +73,7 @@ def contrasts(means: Means, scale: str) -> Estimate:
     def influence(block: Block) -> Influence:
         weight, *others = means.influence(block)
         assert weight is not None
-        return Influence(matrix @ weight, *(None if part is None else matrix @ part for part in others))
+        return Influence(np.dot(matrix, weight), *(None if part is None else matrix @ part for part in others))
 
     values = linked[1:] - linked[0]
     return Estimate(np.where(np.isfinite(values), values, np.nan), means.weighting, influence, {"means": means.values})

@@ -21,7 +21,7 @@ from polars_psw._numeric.plan import Plan, attempt, together, total
 from polars_psw._numeric.refit import refit_many
 from polars_psw._options import Bootstrap, Survey
 
-AT_ONCE = 64
+AT_ONCE = 128
 Multipliers = Callable[[Block], Floats]  # replicates × rows
 
 
@@ -142,5 +142,5 @@ def repeat(
     size = max(1, min(AT_ONCE, room // replicates.size))
     batches = [range(start, min(start + size, replicates.count)) for start in range(0, replicates.count, size)]
     inquiry.progress.expect(replicates.count, "replicates")
-    width = 2 * source.threads if sample.height < 2 * BLOCK_ROWS else 1
+    width = 2 * source.threads if sample.height < 1.5 * BLOCK_ROWS else 1
     return [result for results in (yield from together(map(batch, batches), width)) for result in results]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Learned(Scorer):
 
 def features_of(encoding: Encoding, block: Block) -> Floats:
     """The terms as a classifier takes them: rows × terms, with no intercept."""
-    return encoding.matrix(block).columns(np.arange(1, encoding.width)).T
+    return encoding.matrix(block).columns(encoding.shown[1:]).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Features:
     earlier: Scorer | None = None
     adjustment: Adjustment | None = None
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         names, split = self.encoding.names, self.encoding.dense_width
         derived = distinct([*names, *self.adjustment.names()])[len(names) :] if self.adjustment else []

@@ -73,7 +73,7 @@ def describe(fitted: Fitted, models: list[Parametric]) -> Plan[Separation | None
 
     def sums(block: Block) -> Floats:
         separated, used = fitted.scorer.separated(block), fitted.cohort.counts(block) > 0
-        return levels.matrix(block).sums(1.0 * np.stack([separated & used, ~separated & used]))
+        return levels.matrix(block).sums(np.stack([separated & used, ~separated & used]).astype(float))
 
     inside, outside = yield from total(sums)
     if not inside[0]:

@@ -135,7 +135,7 @@ def degrees_of_freedom(structure: Structure, cohort: Cohort) -> Plan[int | None]
         return None
 
     def present(block: Block) -> tuple[Tally | float, ...]:
-        used = 1.0 * (cohort.counts(block) > 0)
+        used = np.sign(cohort.counts(block))
         return tuple(layer.tally(block, used[:, None]) if layer.pooled else used.sum() for layer in structure.layers)
 
     found = yield from total(present)

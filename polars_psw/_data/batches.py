@@ -11,7 +11,11 @@ from numpy.typing import NDArray
 T = TypeVar("T")
 
 # Large enough that NumPy's overhead and the GIL vanish, small enough that a pass over a block stays in cache.
-BLOCK_ROWS = 16_384
+BLOCK_ROWS = 32_000
+
+
+def every(frame: pl.DataFrame, step: int) -> pl.DataFrame:
+    return frame[np.arange(0, frame.height, step)]  # gather_every walks all the rows
 
 
 class Budget:
@@ -86,6 +90,22 @@ class Block:
                     self.batch.keep((key, self.rows.start), value)
             self._scratch[key] = value
         return self._scratch[key]  # type: ignore[no-any-return]
+
+    def space(self, key: Hashable, width: int) -> NDArray[np.float64] | None:
+        """This block's share (width × rows) of one allocation for the batch, if that can be kept. It is given once.
+
+        A large allocation gets huge pages, which are filled several times faster.
+        """
+        batch = self.batch
+
+        def allocate() -> tuple[NDArray[np.float64], dict[int, bool]] | None:
+            size = width * batch.frame.height
+            return (np.empty(size), {b.start: True for b in batch.blocks()}) if 8 * size <= batch.budget.room else None
+
+        found = batch.shared((key, "space"), allocate)
+        if found is None or not found[1].pop(self.start, False):
+            return None
+        return found[0][width * self.rows.start : width * self.rows.stop].reshape(width, -1)
 
     def again(self) -> "Block":
         """The same rows, for another thread to visit."""

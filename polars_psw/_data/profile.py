@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_psw._data.batches import Batch, Block
+from polars_psw._data.batches import Batch, Block, every
 from polars_psw._data.columns import Column
 from polars_psw._data.encoding import Encoding
 from polars_psw._data.pieces import Effect, Level, Piece, as_levels
@@ -20,6 +20,7 @@ from polars_psw._numeric.plan import Plan, together, total
 from polars_psw._numeric.quantiles import quantiles
 
 MOST_LEVELS, MOST_TERMS = 2_000, 5_000
+MANY_ROWS = 60_000  # from here the matrix outgrows the cache, and packing and a warm start pay
 
 
 class _Levels:
@@ -85,14 +86,15 @@ class Profiler:
 
     def encoding(self, effects: Sequence[Effect], columns: Sequence[Column], *, model: bool) -> Plan[Encoding]:
         """Centred and scaled terms. Those of a `model` are also kept apart from each other, and kept between passes."""
-        raw, kept = Encoding(effects), self.kept
+        pack = model and self.rows >= MANY_ROWS
+        raw, kept = Encoding(effects, lasting=model, pack=pack), self.kept
         numeric = raw.numeric[: raw.dense_width]
         if not numeric.any():
-            return Encoding(effects, lasting=model)
-        stride = max(1, self.rows // (512 + 2 * raw.dense_width))
+            return raw
+        stride = max(1, self.rows // (128 + 2 * raw.dense_width))
 
         def sketch(batch: Batch) -> Sketch | None:
-            frame = batch.filtered(kept).gather_every(stride)
+            frame = every(batch.filtered(kept), stride)
             return Sketch.of(raw.encode(frame).dense) if frame.height else None
 
         single = {column.key for column in columns if column.given.dtype in (pl.Float32, pl.Float16)}
@@ -103,7 +105,7 @@ class Profiler:
         conditioning = Conditioning.of(found, numeric, precision)
         if not model:
             conditioning = replace(conditioning, weak=conditioning.weak[:0], mix=conditioning.mix[:0])
-        return Encoding(effects, conditioning, lasting=model)
+        return raw.conditioned(conditioning)
 
     def _knots(self, atom: Atom) -> Plan[tuple[float, ...]]:
         key, kept = atom.column.key, self.kept

@@ -15,7 +15,7 @@ from polars_psw._data.workers import Pass, Workers, quiet_numerics
 from polars_psw._numeric.plan import Plan, Task, drive
 
 T = TypeVar("T")
-FEWEST_ROWS, MOST_ROWS = 1024, 1 << 18
+FEWEST_ROWS, MOST_ROWS = 1024, 1 << 20
 
 
 def aliased(columns: Sequence[Column]) -> list[pl.Expr]:
@@ -43,8 +43,8 @@ class Source(ABC):
         self.ordered = False  # this question depends on the order of the rows
 
     def batch_rows(self, columns: int) -> int:
-        # An eighth of the limit, since Polars reads ahead and a batch is copied as it is filtered and encoded.
-        return max(FEWEST_ROWS, min(MOST_ROWS, self.limit // (8 * 10 * columns)))
+        # A sixth of the limit, since Polars reads ahead and a batch is copied as it is filtered and encoded.
+        return max(FEWEST_ROWS, min(MOST_ROWS, self.limit // (6 * 8 * columns)))
 
     def prepare(self, extra: Sequence[Column], progress: Progress) -> None:
         """Get ready for a question that reads these columns beside the core ones."""

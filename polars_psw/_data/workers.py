@@ -2,9 +2,10 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,19 @@ from polars_psw._data.selection import Selection
 from polars_psw._numeric.plan import Task, add, perform
 
 _controller = functools.cache(ThreadpoolController)
-_lock = threading.Lock()
-_limits: list[Any] = []  # one entry for each user; the first holds the setting to restore
+_limiting = threading.Lock()
 
 
 @contextmanager
 def quiet_numerics() -> Iterator[None]:
-    """Hold BLAS to one thread, which is faster beside our own threads and gives the same sums on any machine size."""
-    with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+    """Hold BLAS to one thread, which is faster beside our own, and let overflow pass in silence."""
+    with ExitStack() as stack:
+        # The limit is process-wide, so one thread at a time sets and restores it; two would restore each other's.
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        stack.enter_context(np.errstate(all="ignore"))
+        yield
 
 
 class Workers:
@@ -38,11 +36,28 @@ class Workers:
         self.threads = threads
         self._pool: ThreadPoolExecutor | None = None
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterable[Any]:
-        if self.threads == 1 or len(items) == 1:
-            return map(function, items)
-        self._pool = self._pool or ThreadPoolExecutor(self.threads, "psw", lambda: np.seterr(all="ignore"))
-        return self._pool.map(function, items)
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        # The caller works too, and each thread takes items until none is left: waking a thread for each costs more.
+        results, waiting = [None] * len(items), deque(enumerate(items))
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    results[index] = function(item)
+            finally:
+                waiting.clear()
+
+        if helpers := min(self.threads, len(items)) - 1:
+            self._pool = self._pool or ThreadPoolExecutor(self.threads - 1, "psw", lambda: np.seterr(all="ignore"))
+        futures = [self._pool.submit(work) for _ in range(helpers) if self._pool]
+        work()
+        for future in futures:
+            future.result()
+        return results
 
     def close(self) -> None:
         if self._pool is not None:

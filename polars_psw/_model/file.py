@@ -114,10 +114,10 @@ def _recipe(content: Json) -> Recipe:
     }
 
     def piece(entry: Json) -> Piece:
-        key, fill = str(entry["input"]), entry.get("fill")
+        key, fill = str(entry["input"]), float(entry["fill"]) if "fill" in entry else None
         return Piece(
             key, inputs[key].label, _known(entry["kind"], get_args(Kind), "kind of term"), int(entry.get("power", 1)),
-            tuple(map(float, entry.get("knots", ()))), tuple(entry.get("levels", ())), None if fill is None else float(fill),
+            tuple(map(float, entry.get("knots", ()))), tuple(entry.get("levels", ())), fill,
         )  # fmt: skip
 
     def stage(entry: Json) -> Stage:

@@ -32,7 +32,7 @@ class Family(ABC):
 
     def unsaturated(self, tail: float) -> Curvature:
         """Weights whose Gram matrix is singular in just the directions that move saturated rows alone."""
-        return {(0, 0): 1.0 - self.saturated(tail)}
+        return {(0, 0): (~self.saturated(tail)).astype(float)}
 
     @abstractmethod
     def misfit(self) -> Mask:

@@ -35,6 +35,7 @@ class State:
     information: Floats | None
     noise: float  # the weighted sum of squared residuals: what a gradient is small against
     weight: float
+    rows: int
     saturated: int
     misfit: int
 
@@ -59,16 +60,17 @@ class Likelihood:
             eta *= rows.weight > 0
         return rows, self.family(eta, rows.y)
 
-    def measure(self, beta: Floats, *, information: bool) -> Plan[State]:
+    def measure(self, beta: Floats, *, information: bool, dtype: type = np.float64) -> Plan[State]:
         def sums(block: Any) -> tuple[Any, ...]:
             rows, at = self.evaluate(block, beta)
             weighted, used = at.residual * rows.weight, rows.weight > 0
             return (
-                rows.weight @ at.loglik(),
+                np.dot(rows.weight, at.loglik()),
                 rows.matrix.sums(weighted).ravel(),
-                _grams(rows.matrix, at.curvature(), rows.weight) if information else None,
+                _grams(rows.matrix, at.curvature(), rows.weight, dtype) if information else None,
                 np.vdot(weighted, at.residual),
                 rows.weight.sum(),
+                np.count_nonzero(used),
                 np.count_nonzero(at.saturated(SATURATED) & used),
                 np.count_nonzero(at.misfit() & used),
             )
@@ -81,7 +83,7 @@ class Likelihood:
 
         def sums(block: Any) -> GramParts:
             rows = self.rows(block)
-            return rows.matrix.gram(1.0 * (rows.weight > 0))
+            return rows.matrix.gram(rows.weight > 0)
 
         return assemble((yield from total(sums)))
 
@@ -90,7 +92,7 @@ class Likelihood:
 
         def sums(block: Any) -> tuple[GramParts | None, ...]:
             rows, at = self.evaluate(block, beta)
-            return _grams(rows.matrix, at.unsaturated(tail), 1.0 * (rows.weight > 0))
+            return _grams(rows.matrix, at.unsaturated(tail), rows.weight > 0)
 
         gram = self._join((yield from total(sums)))
         factor = Factor(gram, free)
@@ -110,6 +112,8 @@ def _pairs(predictors: int) -> list[tuple[int, int]]:
     return [(k, m) for k in range(predictors) for m in range(k, predictors)]
 
 
-def _grams(matrix: Matrix, curvature: Curvature, weight: Floats) -> tuple[GramParts | None, ...]:
+def _grams(
+    matrix: Matrix, curvature: Curvature, weight: Floats | Mask, dtype: type = np.float64
+) -> tuple[GramParts | None, ...]:
     pairs = _pairs(max(curvature)[0] + 1)
-    return tuple(matrix.gram(curvature[pair] * weight) if pair in curvature else None for pair in pairs)
+    return tuple(matrix.gram(curvature[pair] * weight, dtype) if pair in curvature else None for pair in pairs)

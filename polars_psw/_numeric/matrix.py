@@ -1,4 +1,7 @@
-"""A block of the model matrix: dense terms first, then the sparse levels of large factors."""
+"""A block of the model matrix: dense terms first, then terms that are held by level.
+
+Products use `np.dot`, since `@` keeps the GIL when its result is small and so stalls the other threads.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
+from polars_psw._numeric.levels import PackedLevels, SparseLevels
 
 GramParts = tuple[Floats, Floats | None, Any]
 
@@ -15,64 +19,71 @@ GramParts = tuple[Floats, Floats | None, Any]
 @dataclass(frozen=True)
 class Matrix:
     dense: Floats  # terms × rows, so that each term is contiguous; the first is the intercept
-    levels: Any = None  # a SciPy CSR array, rows × terms
+    levels: SparseLevels | PackedLevels | None = None
 
     @classmethod
     def stack(cls, blocks: Sequence["Matrix"]) -> "Matrix":
-        levels = None if blocks[0].levels is None else sparse.vstack([b.levels for b in blocks], format="csr")
-        return cls(np.hstack([block.dense for block in blocks]), levels)
+        first, *others = (block.levels for block in blocks)
+        return cls(np.hstack([block.dense for block in blocks]), first and first.followed_by(others))
 
     @property
     def width(self) -> int:
-        return len(self.dense) + (0 if self.levels is None else int(self.levels.shape[1]))
+        return len(self.dense) + (self.levels.width if self.levels else 0)
 
     @property
     def nbytes(self) -> int:
-        return self.dense.nbytes + (0 if self.levels is None else 16 * int(self.levels.nnz))
+        return self.dense.nbytes + (self.levels.nbytes if self.levels else 0)
 
     def times(self, coefficients: Floats) -> Floats:
         """Linear predictors (k × rows) for k coefficient vectors."""
         split = len(self.dense)
-        out: Floats = coefficients[:, :split] @ self.dense
-        if self.levels is not None:
-            out += (self.levels @ coefficients[:, split:].T).T
+        out: Floats = np.dot(coefficients[:, :split], self.dense)
+        if self.levels:
+            out += self.levels.times(coefficients[:, split:])
         return out
 
     def sums(self, weights: Floats) -> Floats:
         """Weighted sums of every term (k × terms) for k weight vectors."""
-        out: Floats = weights @ self.dense.T
-        return out if self.levels is None else np.hstack([out, (self.levels.T @ weights.T).T])
+        out: Floats = np.dot(weights, self.dense.T)
+        return np.hstack([out, self.levels.sums(weights)]) if self.levels else out
 
-    def gram(self, weights: Floats) -> GramParts:
+    def gram(self, weights: Floats | Mask, dtype: type = np.float64) -> GramParts:
         """X'WX for non-negative weights, in parts that `assemble` joins once they are summed."""
-        root = np.sqrt(weights)
-        scaled = self.dense * root
-        corner = scaled @ scaled.T  # NumPy recognises the symmetric product, which halves the work
-        if self.levels is None:
-            return corner, None, None
-        levels = (sparse.diags_array(root) @ self.levels).T
-        return corner, levels @ scaled.T, levels @ levels.T
+        root = np.sqrt(weights, dtype=float)
+        scaled: Floats = self.dense.astype(dtype, copy=False)
+        scaled = np.multiply(scaled, root.astype(dtype), out=None if scaled is self.dense else scaled)
+        corner = np.dot(scaled, scaled.T).astype(float)  # NumPy recognises the symmetric product, and halves the work
+        return (corner, *self.levels.gram(root, scaled)) if self.levels else (corner, None, None)
 
     def squared(self) -> "Matrix":
-        return Matrix(self.dense**2, None if self.levels is None else self.levels.power(2))
+        return Matrix(self.dense**2, self.levels and self.levels.squared())
 
     def take(self, rows: Ints | Mask) -> "Matrix":
-        return Matrix(self.dense[:, rows], None if self.levels is None else self.levels[rows])
+        return Matrix(self.dense[:, rows], self.levels and self.levels.take(rows))
 
     def columns(self, terms: Ints) -> Floats:
-        """The given terms, in ascending order, as a dense array (terms × rows)."""
+        """The given terms as a dense array (terms × rows)."""
         split = len(self.dense)
-        dense = self.dense[terms[terms < split]]
-        if self.levels is None:
-            return dense
-        return np.vstack([dense, self.levels[:, terms[terms >= split] - split].toarray().T])
+        out = self.dense[np.minimum(terms, split - 1)]
+        if self.levels:
+            out[terms >= split] = self.levels.columns(terms[terms >= split] - split).T
+        return out
+
+    def rows(self) -> Floats:
+        """All terms as a dense array (rows × terms)."""
+        out = np.empty((self.dense.shape[1], self.width))
+        out[:, : len(self.dense)] = self.dense.T
+        if self.levels:
+            out[:, len(self.dense) :] = self.levels.columns(slice(None))
+        return out
 
     def expanded(self, factors: Floats) -> Floats:
         """Each row times each of its k factors (rows × k·terms): a row-by-row gradient."""
-        rows = self.dense.T if self.levels is None else np.hstack([self.dense.T, self.levels.toarray()])
-        return np.multiply(factors.T[:, :, None], rows[:, None, :], order="C").reshape(-1, len(factors) * self.width)
+        return (factors.T[:, :, None] * self.rows()[:, None, :]).reshape(-1, len(factors) * self.width)
 
 
 def assemble(parts: GramParts) -> Floats:
     corner, cross, levels = parts
-    return corner if cross is None else np.block([[corner, cross.T], [cross, levels.toarray()]])
+    if cross is None:
+        return corner
+    return np.block([[corner, cross.T], [cross, levels.toarray() if sparse.issparse(levels) else levels]])

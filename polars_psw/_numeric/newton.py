@@ -13,6 +13,7 @@ from polars_psw._numeric.plan import Plan, drive
 # On the Newton decrement against the residuals' sum of squares: about the square of the largest standardised imbalance.
 # The step that meets it is still taken, which squares the error again.
 TOLERANCE = 1e-18
+EARLY = 2e-11
 MOST_STEPS = 300
 PUSH = 100.0  # takes a saturated linear predictor past 745, where exp underflows and the score is exactly 0 or 1
 
@@ -25,7 +26,7 @@ class SeparationError(FitError):
         self.beta = beta
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
     beta: Floats
     free: Mask  # not constant or collinear
@@ -46,11 +47,15 @@ def maximise(
     """
     beta, escape = start, np.zeros_like(start)
     state = yield from likelihood.measure(beta, information=steer is None)
+    # With this many rows and a tame matrix, the information may be taken a step early, and its blocks multiplied in
+    # single precision: that moves a standard error by about 1e-10. The gradient, and so the estimate, stays double.
+    tame = steer is not None and state.rows >= 500_000 and _conditioned(steer, 1e3)
     previous, examined = np.inf, (0, SATURATED)
     for iteration in range(1, MOST_STEPS + 1):
         if not state.misfit:
             raise SeparationError(beta)
-        exact = state.information is not None
+        exact, tame = state.information is not None, tame and iteration < 8
+        goal, dtype = (EARLY, np.float32) if tame else (TOLERANCE, np.float64)
         steer = state.information if exact else steer
         assert steer is not None
         if not (np.isfinite(state.loglik) and np.isfinite(steer).all()):
@@ -59,7 +64,8 @@ def maximise(
         step = _step(steer, state.gradient, beta, moving)
         decrement = float(step @ state.gradient) / (state.noise + 1e-9 * state.weight)
         rate, previous = decrement / previous, max(decrement, 1e-300)
-        done = exact and (decrement < TOLERANCE or (decrement < 1e-14 and rate > 0.9))  # rounding allows no better
+        stalled = decrement < 1e-14 and rate > 0.9  # rounding allows no better
+        done = exact and (decrement < (goal if 0 < rate < 0.02 else TOLERANCE) or stalled)
 
         # Separated rows show as steps that gain the same factor each time. A last look uses a stricter idea of
         # saturation, in case rows that are merely extreme spoiled the earlier ones.
@@ -81,9 +87,9 @@ def maximise(
             restart = beta - (PUSH + 1) * escape
             return Fit(beta + step, free, escape, restart, Factor(steer, moving), state.noise, iteration)
 
-        renew = not reuse or rate > 0.02 or decrement * (rate or 1) < TOLERANCE
+        renew = not reuse or rate > 0.1 or decrement * (rate or 1) < goal
         for _ in range(60):
-            trial = yield from likelihood.measure(beta + step, information=renew)
+            trial = yield from likelihood.measure(beta + step, information=renew, dtype=dtype)
             if _no_worse(trial, state):
                 break
             step, renew = step / 2, True
@@ -92,6 +98,14 @@ def maximise(
         steer = None if renew else _updated(steer, step, state.gradient - trial.gradient)
         beta, state = beta + step, trial
     raise FitError(f"the fit did not converge in {iteration} steps; remove or coarsen the most extreme covariates")
+
+
+def _conditioned(information: Floats, most: float) -> bool:
+    scale = np.sqrt(information.diagonal())
+    if not 0 < scale.max() < most * scale.min():
+        return False
+    values = np.linalg.eigvalsh(information / scale / scale[:, None])
+    return bool(values[-1] < most * values[0])
 
 
 def _no_worse(trial: State, state: State) -> bool:
@@ -114,19 +128,27 @@ def _updated(information: Floats, step: Floats, change: Floats) -> Floats:
     return information + np.outer(change, change / (change @ step)) - np.outer(expected, expected / (expected @ step))
 
 
-def warm_start(likelihood: Likelihood, sample: Rows, free: Mask) -> tuple[Floats, Floats]:
-    """Rough coefficients from a sample of the rows, and the information for each unit of weight.
+def warm_start(likelihood: Likelihood, sample: Rows, free: Mask | None = None) -> tuple[Floats, Floats, bool]:
+    """Rough coefficients from a sample, the information for each unit of weight, and whether no term is near collinear.
 
     A ridge keeps levels that happen to be separated in the sample near 0. It shapes the start only, never the result.
     """
     local = replace(likelihood, rows=lambda _: sample)
     ridge, beta = 0.5 * sample.weight.mean(), np.zeros(likelihood.size)
-    for _ in range(8):
-        state = drive(local.measure(beta, information=True), lambda tasks: [tasks[0].function(None)])
-        assert state.information is not None
-        information, gradient = state.information + ridge * np.eye(len(beta)), state.gradient - ridge * beta
+    free = np.ones(len(beta), dtype=bool) if free is None else free
+    information, near = np.eye(len(beta)), False
+    for attempt in range(10):
+        renew = not attempt or near
+        plan = local.measure(beta, information=renew, dtype=np.float32)
+        state = drive(plan, lambda tasks: [tasks[0].function(None)])
+        gradient = state.gradient - ridge * beta
+        if state.information is not None:
+            if not np.isfinite(state.information).all():
+                break
+            information = state.information + ridge * np.eye(len(beta))
         step = _step(information, gradient, beta, free)
         beta = beta + step
-        if step @ gradient < 1e-2 * state.noise:
-            return beta, information / state.weight
-    return np.zeros_like(beta), information / state.weight
+        if near and state.information is not None:
+            return beta, information / state.weight, _conditioned(state.information, 1e4)
+        near = step @ gradient < 1e-2 * state.noise or attempt == 8
+    return np.zeros_like(beta), information / state.weight, False

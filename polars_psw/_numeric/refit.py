@@ -5,6 +5,7 @@ so no replicate needs a Hessian of its own.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,9 +14,10 @@ import numpy as np
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.likelihood import Likelihood
 from polars_psw._numeric.newton import Fit
-from polars_psw._numeric.plan import Plan, total
+from polars_psw._numeric.plan import Plan, together, total
 
-MOST_STEPS = 60
+MOST_STEPS, MEMORY = 60, 16
+COARSE = 1e-10  # the least tolerance that single precision can meet
 AT_ONCE = 1 << 16  # row × replicate cells in each piece of element-wise work: what stays in a core's cache
 
 
@@ -28,23 +30,39 @@ def refit_many(
     decrement has fallen to `tolerance` times its first. The others are for `newton.maximise` to settle.
     """
 
-    def sums(beta: Floats, which: Ints, block: Any) -> tuple[Floats, Floats]:
+    def sums(dtype: Any, shift: Floats, which: Ints, block: Any) -> tuple[Floats, Floats]:
         rows, factors = likelihood.rows(block), multipliers(block)
-        eta = rows.predictors(beta).reshape(len(which), likelihood.predictors, -1)
-        noise, piece = np.empty(len(which)), max(1, AT_ONCE // eta[0].size)
-        for start in range(0, len(which), piece):
-            part = slice(start, start + piece)
-            residual = likelihood.family(eta[part], rows.y).residual
-            np.multiply(residual, (factors[which[part]] * rows.weight)[:, None], out=eta[part])
+        matrix, y, weight = rows.matrix, np.asarray(rows.y, dtype), np.asarray(rows.weight, dtype)
+        if dtype is np.float32:
+            matrix = block.memo(
+                (fit, "matrix"), lambda: replace(matrix, dense=matrix.dense.astype(dtype)), lasting=True
+            )
+        start = block.memo((fit, "start"), lambda: rows.predictors(fit.beta), lasting=True).astype(dtype)
+        eta = matrix.times(shift.astype(dtype).reshape(-1, matrix.width)).reshape(len(which), *start.shape)
+        noise, piece = np.empty(len(which)), max(1, AT_ONCE // start.size)
+        for first in range(0, len(which), piece):
+            part = slice(first, first + piece)
+            residual = likelihood.family(np.add(eta[part], start, out=eta[part]), y).residual
+            np.multiply(residual, np.multiply(factors[which[part]], weight, dtype=dtype)[:, None], out=eta[part])
             noise[part] = np.einsum("rkn,rkn->r", eta[part], residual)
-        return rows.matrix.sums(eta.reshape(-1, eta.shape[-1])).reshape(beta.shape), noise
+        return matrix.sums(eta.reshape(-1, eta.shape[-1])).reshape(shift.shape).astype(float), noise
+
+    def measure(beta: Floats, which: Ints, coarse: Mask) -> Plan[tuple[Floats, Floats]]:
+        """Single precision is twice as fast, and serves replicates that are `coarse`: still far from their goal."""
+        kinds = [(dtype, mask) for dtype, mask in ((np.float32, coarse), (np.float64, ~coarse)) if mask.any()]
+        found = yield from together(total(partial(sums, t, beta[mask] - fit.beta, which[mask])) for t, mask in kinds)
+        gradient, noise = np.empty_like(beta), np.empty(len(beta))
+        for (_, mask), part in zip(kinds, found, strict=True):
+            gradient[mask], noise[mask] = part
+        return gradient, noise
 
     result, converged = np.tile(fit.beta, (count, 1)), np.zeros(count, dtype=bool)
     which, beta, length = np.arange(count), result.copy(), np.ones(count)
-    gradient, noise = yield from total(partial(sums, beta, which))
+    gradient, noise = yield from measure(beta, which, np.full(count, tolerance >= COARSE))
     history: list[tuple[Floats, Floats, Floats]] = []
     goal = np.maximum(tolerance * _dot(fit.information.solve(gradient), gradient), 1e-26 * fit.noise)
-    for _ in range(MOST_STEPS):
+    floor = 1e-9 * fit.noise  # well above where the rounding of single precision shows in the decrement
+    for iteration in range(MOST_STEPS):
         step = _direction(fit, history, gradient)
         rise = _dot(step, gradient)
         done = rise <= goal
@@ -52,18 +70,18 @@ def refit_many(
         converged[which[done]] = noise[done] > 0.05 * fit.noise
         result[which[done]] = (beta + step)[done]
         if done.any():
-            which, beta, gradient, noise, step, rise, goal, length = (
-                a[~done] for a in (which, beta, gradient, noise, step, rise, goal, length)
-            )
+            state: tuple[Any, ...] = which, beta, gradient, noise, step, rise, goal, length
+            which, beta, gradient, noise, step, rise, goal, length = (part[~done] for part in state)
             history = [(s[~done], y[~done], r[~done]) for s, y, r in history]
         if not len(which):
             break
         size = length * np.minimum(1, 4 / np.abs(step).max(axis=1))
         step *= size[:, None]
-        trial, trial_noise = yield from total(partial(sums, beta + step, which))
+        coarse = (rise > floor) | ((tolerance >= COARSE) and iteration < MOST_STEPS // 2)
+        trial, trial_noise = yield from measure(beta + step, which, coarse)
         change = gradient - trial
         bend = _dot(step, change)
-        history.append((step, change, np.where(bend > 0, 1 / bend, 0.0)))
+        history = [*history[1 - MEMORY :], (step, change, np.where(bend > 0, 1 / bend, 0.0))]
         # The likelihood is concave, so a slope that has turned steeply downhill means that the step went too far.
         taken = _dot(step, trial) > -0.8 * rise * size
         length = np.where(taken, 1.0, length / 2)
@@ -73,7 +91,7 @@ def refit_many(
 
 
 def _dot(left: Floats, right: Floats) -> Floats:
-    return np.asarray(np.einsum("rp,rp->r", left, right))
+    return np.asarray(np.vecdot(left, right))
 
 
 def _direction(fit: Fit, history: list[tuple[Floats, Floats, Floats]], gradient: Floats) -> Floats:

@@ -15,14 +15,18 @@ class Tally:
     others in place.
     """
 
-    def __init__(self, size: int, ids: Ints, values: Floats) -> None:
+    def __init__(self, size: int, ids: Ints, values: Floats, weights: Floats | None = None) -> None:
+        """With `weights` (n × k), each id has k weighted sums side by side."""
         self.size = size
         self.ids: Ints | None = None
         if size > len(ids):
             self.ids, ids = np.unique(ids, return_inverse=True)
             size = len(self.ids)
-        spread = sparse.csc_array((np.ones(len(ids)), ids, np.arange(len(ids) + 1)), shape=(size, len(ids)))
-        self.values: Floats = spread @ values
+        weights = np.ones((len(ids), 1)) if weights is None else weights
+        k = weights.shape[1]
+        cells = (ids.astype(np.intp)[:, None] * k + np.arange(k)).ravel()
+        spread = sparse.csc_array((weights.ravel(), cells, np.arange(len(ids) + 1) * k), shape=(size * k, len(ids)))
+        self.values: Floats = (spread @ values).reshape(size, k * values.shape[1])
 
     def totals(self) -> Floats:
         if self.ids is not None:

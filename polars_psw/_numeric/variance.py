@@ -38,7 +38,9 @@ def variance(influence: Callable[[Any], Floats], layers: Sequence[Layer]) -> Pla
     def sums(block: Any) -> tuple[Any, ...]:
         values = influence(block)
         return tuple(
-            layer.tally(block, values.T) if layer.pooled else values**2 @ layer.row_factors(block, values.shape[1])
+            layer.tally(block, values.T)
+            if layer.pooled
+            else np.dot(values**2, layer.row_factors(block, values.shape[1]))
             for layer in layers
         )
 
