@@ -1,6 +1,6 @@
 """Propensity score weighting for Polars. Importing it adds `psw` to DataFrame, LazyFrame and Expr."""
 
-from polars_psw import _expressions, _namespace, datasets  # noqa: F401
+from polars_psw import _expressions, _namespace, datasets, theory  # noqa: F401
 from polars_psw._data.partitions import Partitions
 from polars_psw._data.terms import factor, interact, poly, spline
 from polars_psw._design import Design
@@ -14,5 +14,5 @@ from polars_psw._tudor import match, tudor
 __all__ = [
     "Bootstrap", "DataError", "Design", "Estimand", "FitError", "Learner", "Outcome", "Partitions", "PropensityModel",
     "PswError", "PswWarning", "Survey", "clipped", "datasets", "factor", "focal", "interact", "match", "poly", "scan",
-    "spline", "trimmed", "tudor",
+    "spline", "theory", "trimmed", "tudor",
 ]  # fmt: skip
