@@ -1,0 +1,115 @@
+"""Users' values and our numbers as text."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import polars as pl
+
+from polars_psw._analysis.study import Study
+from polars_psw._data.pieces import level_name
+
+NOTHING = "–"
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
+
+
+def printable(text: str) -> str:
+    r"""Control characters, which SVG cannot hold, spelled out.
+
+    >>> print(printable("two\nlines"))
+    two\nlines
+    """
+    return _UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def label(value: Any) -> str:
+    """A value of any type, as term names spell it."""
+    return printable(level_name(value)) or '""'
+
+
+def group_labels(study: Study) -> list[str]:
+    assert study.census is not None
+    return [label(value) for value in study.census.groups.labels]
+
+
+def subgroup_label(study: Study, values: Iterable[Any]) -> str:
+    return ", ".join(f"{label(by.label)} = {label(value)}" for by, value in zip(study.roles.by, values, strict=True))
+
+
+def tidy(study: Study, table: pl.DataFrame) -> pl.DataFrame:
+    """A result table with its labels as text, and one column `subgroup` for those of `by`.
+
+    No name of the user's is then a field name, which Vega would parse.
+    """
+    width = len(study.roles.by)
+    keys = table[:, :width].rows() if width else [()] * table.height
+    names = {key: subgroup_label(study, key) for key in set(keys)}
+    columns = [pl.Series("subgroup", [names[key] for key in keys], pl.String)]
+    for column in table.get_columns()[width:]:
+        if column.name in ("group", "reference", "score_of") or column.dtype == pl.String:
+            column = pl.Series(column.name, map(label, column), pl.String)
+        columns.append(column)
+    return pl.DataFrame(columns)
+
+
+def distinct(column: pl.Series) -> list[str]:
+    return column.unique(maintain_order=True).to_list()
+
+
+def joined(*parts: str | pl.Expr, separator: str = "\n") -> pl.Expr:
+    """The parts that are not empty."""
+    known = [(pl.col(part) if isinstance(part, str) else part).replace("", None) for part in parts]
+    return pl.concat_str(known, separator=separator, ignore_nulls=True)
+
+
+def contrast(study: Study) -> pl.Expr:
+    """Which groups a row compares, if there is a choice."""
+    return pl.format("{} vs {}", "group", "reference") if study.roles.group_count > 2 else pl.lit("")
+
+
+def decimals(size: float | None, digits: int = 3) -> int:
+    """How many decimals show `size` to so many significant digits."""
+    return max(0, digits - 1 - math.floor(math.log10(abs(size)))) if size and math.isfinite(size) else digits - 1
+
+
+def number(value: float | None, places: int | None = None) -> str:
+    """
+    >>> [number(x) for x in (1234.5, -0.012345, 2e-9, float("inf"), None)], number(-1e-15, 3)
+    (['1,234', '−0.0123', '2.00e−09', '∞', '–'], '0.000')
+    """
+    if value is None or math.isnan(value):
+        return NOTHING
+    places = decimals(value) if places is None else places
+    text = f"{value:.2e}" if places > 7 or abs(value) >= 1e12 else f"{value:z,.{places}f}"
+    return text.replace("inf", "∞").replace("-", "−")
+
+
+def percent(share: float | None) -> str:
+    return NOTHING if share is None or math.isnan(share) else f"{share:.1%}"
+
+
+def places_of(estimate: float | None, low: float | None, high: float | None) -> int | None:
+    """The decimals that an interval's width justifies, if it has one."""
+    if estimate is None or low is None or high is None or not 1e-9 * abs(estimate) < high - low < math.inf:
+        return None
+    return decimals(min(high - low, max(abs(estimate), abs(low))), 2)
+
+
+def interval(estimate: float | None, low: float | None, high: float | None) -> str:
+    """
+    >>> interval(-0.0654, -0.0914, -0.0394), interval(1083.2, 901.7, 1264.7)
+    ('−0.065 (−0.091 to −0.039)', '1,083 (902 to 1,265)')
+    """
+    if estimate is None or low is None or high is None:
+        return "no result" if estimate is None else f"{number(estimate)} (no interval)"
+    places = places_of(estimate, low, high)
+    return f"{number(estimate, places)} ({number(low, places)} to {number(high, places)})"
+
+
+def in_prose(items: Sequence[str], word: str = "and") -> str:
+    """
+    >>> in_prose(["a"]), in_prose(["a", "b", "c"])
+    ('a', 'a, b and c')
+    """
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
