@@ -1,0 +1,145 @@
+"""The five commands."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import polars as pl
+import typer
+
+from polars_psw import _checks as check
+from polars_psw import _tudor
+from polars_psw._cli import gate, syntax
+from polars_psw._cli.design import DesignFlags
+from polars_psw._cli.destination import check_destination
+from polars_psw._cli.effect import ESTIMANDS, EffectFlags, Outcomes
+from polars_psw._cli.flags import SWITCH, Text, Texts, flattened, given, panel
+from polars_psw._cli.formats import WRITERS
+from polars_psw._cli.matching import MatchFlags
+from polars_psw._cli.output import send_rows, send_table
+from polars_psw._cli.reading import Input
+from polars_psw._errors import DataError
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["--help", "-h"]})
+result = panel("Result")
+_OUTPUT = "A .parquet, .csv or .json file. Default: a table on a terminal, CSV in a pipe."
+Output = Annotated[Text, result("PATH", _OUTPUT, "--output", "-o")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"psw {version('polars-psw')}", flush=True)
+        raise typer.Exit
+
+
+@app.callback(epilog="Exit codes: 0 done, 1 error, 2 bad usage, 3 balance above --max-smd.")
+def psw(
+    _: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_version, is_eager=True)] = False,
+) -> None:
+    """Propensity score weighting of a data file: overlap weights by default, with correct standard errors.
+
+    psw wate people.csv --treatment smoker --covariates age,sex --outcome spend
+    """
+
+
+def _open(source: Input, output: str | None) -> tuple[pl.LazyFrame, pl.Schema]:
+    check_destination(output, source.file, WRITERS)
+    frame = source.scan()
+    return frame, frame.collect_schema()
+
+
+def _shown(rows: pl.LazyFrame, schema: pl.Schema, design: DesignFlags) -> list[str]:
+    return [name for name in rows.collect_schema() if name == design.treatment or name not in schema]
+
+
+@app.command()
+@flattened
+def weights(
+    *,
+    design: DesignFlags,
+    output: Output = None,
+    estimand: Annotated[Texts, result("NAME", ESTIMANDS)] = None,
+    name: Annotated[Text, result("NAME", "Of the weight's column. Default: balancing_weight.")] = None,
+    score_name: Annotated[Text, result("NAME", "Of the score's column; '' for none. Default: propensity.")] = None,
+    source: Input,
+) -> None:
+    """Add each row's propensity score and balancing weight.
+
+    psw weights people.csv --treatment smoker --covariates age,sex -o out.parquet
+    """
+    frame, schema = _open(source, output)
+    first, *others = design.estimands(estimand, schema)
+    if others:
+        raise DataError("psw weights adds one weight, so it takes one --estimand. Run it for each, with --name.")
+    names = given(name=name)
+    if score_name is not None:
+        names["score_name"] = score_name or None
+    rows = design.on(frame).weights(first, **names)
+    send_rows(rows, output, _shown(rows, schema, design))
+
+
+@app.command()
+@flattened
+def balance(
+    *,
+    design: DesignFlags,
+    output: Output = None,
+    estimand: Annotated[Texts, result("A,B", ESTIMANDS)] = None,
+    max_smd: Annotated[float | None, result("X", "Exit with 3 if a weighted |smd| is above X, or null.")] = None,
+    balance_covariates: Annotated[Texts, result("A,B,C", "The table's terms. Default: --covariates.")] = None,
+    ks: Annotated[bool, result(SWITCH, "Add the largest gap between distribution functions.", "--ks")] = False,
+    source: Input,
+) -> None:
+    """Compare the groups' covariates, before and after weighting.
+
+    psw balance people.csv --treatment smoker --covariates age,sex --max-smd 0.1
+    """
+    if max_smd is not None:
+        check.between("--max-smd", max_smd, 0)
+    frame, schema = _open(source, output)
+    terms = syntax.terms(balance_covariates, "--balance-covariates", schema)
+    table = send_table(design.on(frame).balance(design.estimands(estimand, schema), covariates=terms, ks=ks), output)
+    if max_smd is not None:
+        gate.enforce(table, max_smd)
+
+
+@app.command()
+@flattened
+def wate(*, design: DesignFlags, effect: EffectFlags, output: Output = None, source: Input) -> None:
+    """Estimate the weighted average treatment effect, or compare survival.
+
+    psw wate people.csv --treatment smoker --covariates age,sex --outcome spend
+    """
+    frame, _ = _open(source, output)
+    send_table(effect.estimate(frame, design), output)
+
+
+@app.command()
+@flattened
+def match(*, design: DesignFlags, matching: MatchFlags, output: Output = None, source: Input) -> None:
+    """Keep the matched rows, with match_id and match_weight.
+
+    psw match people.csv --treatment smoker --covariates age,sex -o pairs.parquet
+    """
+    frame, schema = _open(source, output)
+    rows = _tudor.match(
+        frame, design.group(schema), design.terms(schema), **design.options(schema), **matching.options(schema)
+    )
+    send_rows(rows, output, _shown(rows, schema, design))
+
+
+@app.command()
+@flattened
+def report(
+    *,
+    design: DesignFlags,
+    output: Annotated[str, result("PATH", "The .html file to write.", "--output", "-o")],
+    outcome: Outcomes = None,
+    source: Input,
+) -> None:
+    """Write one HTML page on the model, overlap, balance and effects.
+
+    psw report people.csv --treatment smoker --covariates age,sex -o report.html
+    """
+    check_destination(output, source.file, [".html", ".htm"])
+    frame = source.scan()
+    design.on(frame).report(output, syntax.columns(outcome, "--outcome", frame.collect_schema()))

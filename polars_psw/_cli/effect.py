@@ -1,0 +1,82 @@
+"""The flags of `psw wate`, and which of the library's estimates they ask for."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import polars as pl
+
+from polars_psw._cli import syntax
+from polars_psw._cli.design import DesignFlags
+from polars_psw._cli.flags import SWITCH, Text, Texts, given, panel, refuse
+from polars_psw._errors import DataError
+from polars_psw._namespace import FrameNamespace
+from polars_psw._options import Bootstrap, Outcome
+
+effect, survival, error = panel("Effect"), panel("Time to event, in place of --outcome"), panel("Standard errors")
+Outcomes = Annotated[Texts, effect("A,B", "Numeric or Boolean columns, or such as \"sql(died = 'Yes')\".")]
+ESTIMANDS = "ato (default), ate, att, atc, atm, aten, unweighted, trimmed(ALPHA), clipped(ALPHA) or focal(GROUP)."
+
+
+@dataclass(frozen=True)
+class EffectFlags:
+    outcome: Outcomes = None
+    estimand: Annotated[Texts, effect("A,B", ESTIMANDS)] = None
+    scale: Annotated[Text, effect("NAME", "difference (default), ratio or odds_ratio.")] = None
+    augment: Annotated[bool | None, effect(SWITCH, "Add an outcome regression in each group.", "--augment")] = None
+    augment_covariates: Annotated[Texts, effect("A,B,C", "Its terms. Default: --covariates.")] = None
+    augment_family: Annotated[Text, effect("NAME", "gaussian (default), binomial or poisson.")] = None
+    augment_offset: Annotated[Text, effect("COLUMN", "Added to its linear predictor.")] = None
+
+    time: Annotated[Text, survival("COLUMN", "Time to the event or to censoring. Gives the hazard ratio.")] = None
+    event: Annotated[Text, survival("COLUMN", "1 or true where the event was seen.")] = None
+    horizon: Annotated[float | None, survival("T", "Give the difference in mean survival up to T.")] = None
+    times: Annotated[Texts, survival("T1,T2", "Give each group's survival at these times.")] = None
+
+    se: Annotated[Text, error("NAME", "auto (default), sandwich, or fixed, which takes the weights as known.")] = None
+    bootstrap: Annotated[int | None, error("N", "Use N bootstrap replicates, each with a refit.", min=2)] = None
+    bootstrap_kind: Annotated[Text, error("NAME", "resample (default) or fractional.")] = None
+    seed: Annotated[int | None, error("N", "Of the bootstrap. Default: 0.")] = None
+    level: Annotated[float | None, error("X", "Of the confidence interval. Default: 0.95.")] = None
+
+    def estimate(self, frame: pl.LazyFrame, design: DesignFlags) -> pl.LazyFrame:
+        schema = frame.collect_schema()
+        estimands, asked = design.estimands(self.estimand, schema), given(se=self._se(), level=self.level)
+        augment = self._augment(schema)
+        if self.time is None and self.event is None:
+            refuse("without --time and --event. Give those too", horizon=self.horizon, times=self.times)
+            if (outcomes := syntax.columns(self.outcome, "--outcome", schema)) is None:
+                raise DataError("An effect needs an outcome. Give --outcome, or --time and --event.")
+            asked |= given(scale=self.scale, augment=augment) | design.options(schema)
+            return FrameNamespace(frame).wate(design.group(schema), design.terms(schema), outcomes, estimands, **asked)
+
+        if self.time is None or self.event is None:
+            raise DataError("--time and --event go together. Give both.")
+        reason = "with --time and --event. Ask for one kind of effect at a time"
+        refuse(reason, outcome=self.outcome, scale=self.scale, augment=augment)
+        time, event = syntax.column(self.time, "--time", schema), syntax.column(self.event, "--event", schema)
+        if self.horizon is not None:
+            refuse("with --horizon. Ask for one at a time", times=self.times)
+            return design.on(frame).rmst(time, event, estimands, horizon=self.horizon, **asked)
+        if times := syntax.numbers(self.times, "--times"):
+            return design.on(frame).survival(time, event, estimands, times=times, **asked)
+        return design.on(frame).hazard_ratio(time, event, estimands, **asked)
+
+    def _se(self) -> Any:
+        if self.bootstrap is not None:
+            refuse("with --bootstrap. Leave one out", se=self.se)
+            return Bootstrap(self.bootstrap, **given(seed=self.seed, kind=self.bootstrap_kind))
+        refuse("without --bootstrap N. Give that too", seed=self.seed, bootstrap_kind=self.bootstrap_kind)
+        if self.se not in (None, "auto", "sandwich", "fixed"):
+            raise DataError(
+                f"--se must be auto, sandwich or fixed; got {self.se!r}. For a bootstrap, use --bootstrap N."
+            )
+        return self.se
+
+    def _augment(self, schema: pl.Schema) -> Outcome | None:
+        terms = syntax.terms(self.augment_covariates, "--augment-covariates", schema)
+        family, text = self.augment_family, self.augment_offset
+        offset = None if text is None else syntax.column(text, "--augment-offset", schema)
+        if self.augment:
+            return Outcome(terms, **given(family=family, offset=offset))
+        refuse("without --augment. Give that too", augment_covariates=terms, augment_family=family, offset=offset)
+        return None

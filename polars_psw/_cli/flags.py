@@ -1,0 +1,52 @@
+"""Flags in groups. A group is a dataclass, declared once and shared by every command that takes it."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from typing import Any
+
+import typer
+
+from polars_psw._cli.messages import flag
+from polars_psw._errors import DataError
+
+Text = str | None
+Texts = list[str] | None
+SWITCH = " "  # the metavar of a flag that takes no value, for which Typer would show "<bool>"
+
+
+def panel(title: str) -> Callable[..., Any]:
+    """A maker of flags that `--help` shows under one title. Their defaults are the library's."""
+
+    def option(metavar: str, help: str, *names: str, **settings: Any) -> Any:
+        return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=title, show_default=False, **settings)
+
+    return option
+
+
+def flattened(command: Callable[..., None]) -> Callable[..., None]:
+    """The command as Typer sees it, with each group's fields in the place of the group."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}  # type: ignore[arg-type]
+
+    def call(**values: Any) -> None:
+        made = {name: own[name].annotation(**{key: values.pop(key) for key in keys}) for name, keys in fields.items()}
+        command(**made, **values)
+
+    flat = [p.replace(kind=p.KEYWORD_ONLY) for name in own for p in fields.get(name, {name: own[name]}).values()]
+    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    call.__annotations__ = {p.name: p.annotation for p in flat}
+    call.__name__, call.__doc__ = command.__name__, command.__doc__
+    return call
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Those that the user set."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def refuse(reason: str, **values: Any) -> None:
+    """Raise if any of these flags is set, since it would have no effect."""
+    if names := [flag(name) for name in given(**values)]:
+        raise DataError(f"{' and '.join(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}.")

@@ -1,0 +1,155 @@
+"""From the text of a flag to the library's arguments: lists, terms, estimands and typed values."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import polars as pl
+import polars.selectors as cs
+
+from polars_psw._data.columns import Catalogue, IntoColumn, is_text
+from polars_psw._data.terms import Covariates, factor, interact, poly, spline
+from polars_psw._errors import DataError, listing
+from polars_psw._estimands import IntoEstimand, clipped, focal, trimmed
+
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_TYPES = (pl.String, pl.Float64, pl.Int64, pl.Boolean, pl.Date, pl.Datetime, pl.Time)
+
+
+def _split(text: str, flag: str) -> list[str]:
+    """At the commas outside parentheses and double quotes."""
+    items, depth = [""], 0
+    for piece in re.findall(r'"[^"]*"|.', text, re.DOTALL):
+        depth = max(0, depth + (piece == "(") - (piece == ")"))
+        if piece == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += piece
+    if not all(item.strip() for item in items):
+        raise DataError(f"{flag} has an empty item in {text!r}. Give a list such as A,B,C.")
+    return [item.strip() for item in items]
+
+
+def _unquoted(item: str) -> str:
+    return item[1:-1].replace('""', '"') if re.fullmatch(r'"([^"]|"")*"', item) else item
+
+
+def _items(values: Sequence[str] | None, flag: str, whole: Collection[str] = ()) -> list[str]:
+    return [item for text in values or () for item in ([text] if text in whole else _split(text, flag))]
+
+
+def _call(item: str, flag: str, functions: Collection[str]) -> tuple[str | None, list[str]]:
+    found = re.fullmatch(r"(\w+)\((.*)\)", item, re.DOTALL)
+    return (found[1], _split(found[2], flag)) if found and found[1] in functions else (None, [])
+
+
+def texts(values: Sequence[str] | None, flag: str) -> list[str]:
+    return [_unquoted(item) for item in _items(values, flag)]
+
+
+def number(text: str, flag: str, other: str = "") -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise DataError(f"{flag} takes a number{f' or {other!r}' if other else ''}; got {text!r}.") from None
+
+
+def numbers(values: Sequence[str] | None, flag: str) -> list[float]:
+    return [number(text, flag) for text in texts(values, flag)]
+
+
+def columns(values: Sequence[str] | None, flag: str, schema: pl.Schema) -> list[IntoColumn] | None:
+    return [column(item, flag, schema) for item in _items(values, flag, schema)] or None
+
+
+def column(item: str, flag: str, schema: pl.Schema) -> IntoColumn:
+    if item in schema:
+        return item
+    if found := re.fullmatch(r"sql\((.*)\)", item, re.DOTALL):
+        return sql(found[1], flag, schema).alias(found[1].strip())
+    function, prefixes = _call(item, flag, ["starts_with"])
+    return cs.starts_with(*map(_unquoted, prefixes)) if function else _unquoted(item)
+
+
+def terms(values: Sequence[str] | None, flag: str, schema: pl.Schema) -> list[Covariates] | None:
+    """Columns and terms. A column's own name always means that column."""
+    return [_term(item, flag, schema) for item in _items(values, flag, schema)] or None
+
+
+def _term(item: str, flag: str, schema: pl.Schema) -> Covariates:
+    if item in schema:
+        return item
+    match _call(item, flag, ["factor", "poly", "spline", "interact"]):
+        case None, _ if not re.match(r"\w+\(", item) or item.startswith(("starts_with(", "sql(")):
+            return column(item, flag, schema)
+        case "factor", names:
+            return factor(*(column(name, flag, schema) for name in names))
+        case "interact", [a, b]:
+            return interact(_term(a, flag, schema), _term(b, flag, schema))
+        case "poly" | "spline" as kind, [name, *order] if re.fullmatch(r"([1-9][0-9]*)?", ",".join(order)):
+            return (poly if kind == "poly" else spline)(column(name, flag, schema), *map(int, order))
+    raise DataError(
+        f"{flag} has {item!r}, which is neither a column nor a term. The terms are factor(A), poly(A,DEGREE), "
+        "spline(A,DF), interact(A,B), sql(EXPRESSION) and starts_with(PREFIX)."
+    )
+
+
+def estimands(values: Sequence[str] | None, treatment: str, dtype: pl.DataType) -> list[IntoEstimand]:
+    def estimand(item: str) -> IntoEstimand:
+        match _call(item, "--estimand", ["trimmed", "clipped", "focal"]):
+            case None, _:
+                return item
+            case "focal", [group]:
+                return focal(label(_unquoted(group), "focal()", treatment, dtype))
+            case "trimmed" | "clipped" as kind, [alpha, *base] if len(base) < 2:
+                return (trimmed if kind == "trimmed" else clipped)(number(alpha, f"{kind}()"), *map(estimand, base))
+        raise DataError(f"--estimand cannot read {item!r}. Write trimmed(0.1), clipped(0.05,att) or focal(GROUP).")
+
+    return [estimand(item) for item in _items(values, "--estimand")] or ["ato"]
+
+
+def label(text: str, flag: str, treatment: str, dtype: pl.DataType) -> Any:
+    """A value of the treatment, in that column's type."""
+    if is_text(dtype) or dtype == pl.Null:
+        return text
+    cell = pl.Series([text.strip()])
+    try:
+        if dtype == pl.Boolean:
+            return _TRUTHS[text.strip().lower()]
+        if isinstance(dtype, pl.Datetime):
+            return cell.str.to_datetime(time_unit=dtype.time_unit, time_zone=dtype.time_zone).item()
+        if dtype in (pl.Date, pl.Time):
+            return (cell.str.to_date("%Y-%m-%d") if dtype == pl.Date else cell.str.to_time()).item()
+        return (cell.str.replace(r"\.0*$", "") if dtype.is_integer() else cell).cast(dtype).item()
+    except (KeyError, pl.exceptions.PolarsError):
+        remedy = "Give true or false" if dtype == pl.Boolean else "Give a value of that type"
+        remedy += ", or for Stata and SPSS labels add --value-labels" * dtype.is_numeric()
+        raise DataError(f"{flag} has {text!r}, but the treatment {treatment!r} is {dtype}. {remedy}.") from None
+
+
+def sql(text: str, flag: str, schema: pl.Schema) -> pl.Expr:
+    try:
+        pl.sql_expr(text)
+        expr = pl.sql_expr(f"({text}\n)")  # outside parentheses, a stray last word would pass for an alias
+        Catalogue(schema).one(expr, flag)
+        pl.DataFrame(schema=schema).select(expr)
+    except (pl.exceptions.PolarsError, DataError) as error:
+        reason = str(error).partition("\n")[0].partition(" (create native")[0].rstrip(".?")
+        reason = "it is not one whole expression" if reason.startswith("unable to parse") else reason
+        raise DataError(
+            f"{flag} cannot use the SQL {text!r}: {reason}. Write it like this: "
+            "age >= 18 AND sex = 'female' AND seen < DATE '2024-06-01'."
+        ) from None
+    return expr
+
+
+def dtypes(values: Sequence[str] | None) -> dict[str, type[pl.DataType]] | None:
+    known = {dtype.__name__.lower(): dtype for dtype in _TYPES}
+    found: dict[str, type[pl.DataType]] = {}
+    for item in texts(values, "--schema-overrides"):
+        name, _, dtype = item.rpartition("=")
+        if not name or dtype.lower() not in known:
+            names = listing(dtype.__name__ for dtype in _TYPES)
+            raise DataError(f"--schema-overrides takes COLUMN=TYPE, with one of the types {names}; got {item!r}.")
+        found[_unquoted(name)] = known[dtype.lower()]
+    return found or None
