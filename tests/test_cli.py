@@ -142,6 +142,14 @@ def test_sql_recodes_a_treatment_and_an_outcome():
     assert_frame_equal(found, PEOPLE.psw.wate(pl.col("bmi") > 27, "age", male))
 
 
+def test_a_name_in_another_case(capsys):
+    PEOPLE.rename({"smoker": "SMOKER"}).write_parquet("in.parquet")
+    assert_frame_equal(result(f"balance {BASE}"), PEOPLE.psw.balance("smoker", X))
+    assert capsys.readouterr().err.count("no column 'smoker', so 'SMOKER' is used") == 1
+    PEOPLE.rename({"smoker": "SMOKER", "insured": "Smoker"}).write_parquet("in.parquet")
+    assert "'smoker', which is not in the input" in failure(f"balance {BASE}", capsys)
+
+
 def test_a_name_is_never_a_term_or_a_pattern():
     PEOPLE.rename({"age": "poly(x)", "bmi": "a, b", "income": "^.*$", "wt": "*"}).write_parquet("in.parquet")
     for flags in ("""'poly(x),"a, b",^.*$,*'""", "poly(x) --covariates 'a, b' --covariates '^.*$,*'"):

@@ -48,7 +48,9 @@ def _open(source: Input, output: str | None) -> tuple[pl.LazyFrame, pl.Schema]:
 
 
 def _shown(rows: pl.LazyFrame, schema: pl.Schema, design: DesignFlags) -> list[str]:
-    return [name for name in rows.collect_schema() if name == design.treatment or name not in schema]
+    treatment = design.group(schema)
+    added = [name for name in rows.collect_schema() if name not in schema]
+    return [treatment, *added] if isinstance(treatment, str) else added
 
 
 @app.command()

@@ -9,7 +9,7 @@ import polars.selectors as cs
 
 from polars_psw._data.columns import Catalogue, IntoColumn, is_text
 from polars_psw._data.terms import Covariates, factor, interact, poly, spline
-from polars_psw._errors import DataError, listing
+from polars_psw._errors import DataError, listing, warn
 from polars_psw._estimands import IntoEstimand, clipped, focal, trimmed
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
@@ -68,7 +68,16 @@ def column(item: str, flag: str, schema: pl.Schema) -> IntoColumn:
     if found := re.fullmatch(r"sql\((.*)\)", item, re.DOTALL):
         return sql(found[1], flag, schema).alias(found[1].strip())
     function, prefixes = _call(item, flag, ["starts_with"])
-    return cs.starts_with(*map(_unquoted, prefixes)) if function else _unquoted(item)
+    return cs.starts_with(*map(_unquoted, prefixes)) if function else _spelled(_unquoted(item), schema)
+
+
+def _spelled(name: str, schema: pl.Schema) -> str:
+    """SAS and SPSS ignore the case of names, and their exports often change it."""
+    alike = [known for known in schema if known.casefold() == name.casefold()]
+    if name in schema or len(alike) != 1:
+        return name
+    warn(f"The input has no column {name!r}, so {alike[0]!r} is used. Write it in that case to confirm.")
+    return alike[0]
 
 
 def terms(values: Sequence[str] | None, flag: str, schema: pl.Schema) -> list[Covariates] | None:
