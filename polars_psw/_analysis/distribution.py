@@ -64,8 +64,10 @@ def numbers(inquiry: Inquiry, targets: Targets, column: Column, bins: int) -> tu
     x = methodcaller("values", column.key)
     low, high, whole = _common_span(inquiry, targets, lambda _: [x])
     if whole or low == high:  # every bin holds as many whole numbers, or the outline would be jagged
-        width = np.ceil((high - low + 1) / bins)
-        edges = low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+        size = high - low + 1
+        widths = np.ceil(size / bins * np.linspace(1, 1.4, 9))
+        width = widths[np.argmin(-size % widths / widths)]  # that which best fills the last bin
+        edges = low - 0.5 + width * np.arange(np.ceil(size / width) + 1)
     else:
         edges = np.linspace(low, high, bins + 1)
     answers = inquiry.each(lambda sample: together(_shares(inquiry, sample, t, x, edges) for t in targets), targets)

@@ -8,7 +8,7 @@ import polars as pl
 from polars_psw._analysis.study import Study
 from polars_psw._errors import count
 from polars_psw._output import style
-from polars_psw._output.labels import contrast, distinct, joined, tidy
+from polars_psw._output.labels import baseline, contrast, distinct, joined, tidy
 
 
 def _measured(study: Study, balance: pl.DataFrame, name: str) -> tuple[pl.DataFrame, float, list[str]]:
@@ -18,7 +18,7 @@ def _measured(study: Study, balance: pl.DataFrame, name: str) -> tuple[pl.DataFr
     data = data.with_columns(infinite=pl.col("size").is_infinite().fill_null(False))
     largest = data.select(pl.col("size").filter(~pl.col("infinite")).max()).item()
     undefined = data.filter(pl.col("size").is_null() & pl.col("size").is_not_null().any().over("panel"))
-    notes = ["Both before and after weighting, the rows are the matched sample."] * bool(study.matching)
+    notes = baseline(study)
     notes += ["∞: the groups differ in a term that is constant within each."] * bool(data["infinite"].any())
     if undefined.height:
         notes += [f"Not drawn: {count(undefined['term'].n_unique(), 'term')} with too few rows for a variance."]
@@ -33,6 +33,10 @@ def _at_edge(name: str, edge: float) -> list[pl.Expr]:
 def _x(field: str, title: str, data: pl.DataFrame, edge: float) -> alt.X:
     scale = alt.Scale(domain=[-0.03 * edge, (1.03 if data["infinite"].any() else 0.91) * edge], nice=False)
     return alt.X(field, type="quantitative", axis=style.axis(title), scale=scale)
+
+
+def _across(study: Study) -> int:
+    return study.roles.group_count - 1 if study.roles.group_count in (3, 4, 5) else 3
 
 
 def love(study: Study, balance: pl.DataFrame, top: int | None) -> style.Chart:
@@ -57,7 +61,7 @@ def love(study: Study, balance: pl.DataFrame, top: int | None) -> style.Chart:
     layers = [style.guide(x=alt.datum(0.1)), points, beyond, style.no_result("size")]
     width, step = 380 if data["panel"].n_unique() == 1 else 240, 13 if len(order) > 40 else 18
     notes += ["The dashed line is at 0.1."]
-    return style.panels(layers, data, width=width, height=alt.Step(step), columns=3, notes=notes)
+    return style.panels(layers, data, width=width, height=alt.Step(step), columns=_across(study), notes=notes)
 
 
 def boxes(study: Study, balance: pl.DataFrame) -> style.Chart:
@@ -94,4 +98,4 @@ def boxes(study: Study, balance: pl.DataFrame) -> style.Chart:
     ]
     notes += ["Boxes: quartiles over the terms. Whiskers: within 1.5 interquartile ranges."]
     width = 380 if data["panel"].n_unique() == 1 else 240
-    return style.panels(layers, data, width=width, height=alt.Step(34), columns=3, notes=notes)
+    return style.panels(layers, data, width=width, height=alt.Step(34), columns=_across(study), notes=notes)

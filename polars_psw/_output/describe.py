@@ -43,25 +43,25 @@ def _survey(roles: Roles) -> str:
 
 
 def facts(study: Study, steps: tuple[str, ...]) -> dict[str, str]:
-    roles, census = study.roles, study.census
+    roles, census, first = study.roles, study.census, (study.parent or study).roles
     groups = census.groups.labels.to_list() if census else roles.groups
     if groups:
         contrast = f" ({listing(groups[1:])} against {listing(groups[:1])})"
     else:
         contrast = "" if roles.treated is None else f" (treated: {listing([roles.treated])})"
-    clustered = roles.psu and not (roles.survey and roles.survey.psu is not None) and not study.matching
+    clustered = first.psu and not (first.survey and first.survey.psu is not None)
     lines = {
         "treatment": roles.treatment.label + contrast,
         "covariates": _names(roles.covariates),
         "matching": study.matching,
         "scores": _scores(roles) + "".join(f", recalibrated by {step}" for step in steps),
-        "subset": roles.subset and roles.subset.label,
+        "subset": first.subset and first.subset.label,
         "by": _names(roles.by),
         "missing": roles.missing,
-        "trim": roles.trim and str(roles.trim),
-        "survey": _survey(roles),
-        "base weight": roles.base and not study.matching and roles.base.label,
-        "cluster": clustered and roles.psu and roles.psu.label,
+        "trim": first.trim and str(first.trim),
+        "survey": _survey(first),
+        "base weight": first.base and first.base.label,
+        "cluster": clustered and first.psu and first.psu.label,
         "rows": count(census.height) if census else "not read yet",
     }
     return {name: text for name, text in lines.items() if text and isinstance(text, str)}

@@ -15,7 +15,7 @@ from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, together
 from polars_psw._output import style
 from polars_psw._output.histograms import across, groups_key
-from polars_psw._output.labels import contrast, distinct, group_labels, interval, joined, tidy
+from polars_psw._output.labels import distinct, group_labels, joined, tidy, with_intervals
 
 _SCALES = {"difference": "Difference in means", "ratio": "Ratio of means", "odds_ratio": "Odds ratio"}
 
@@ -41,13 +41,11 @@ def calibration(study: Study, table: pl.DataFrame) -> style.Chart:
 
 
 def forest(study: Study, table: pl.DataFrame, level: float) -> style.Chart:
-    data, groups, width = tidy(study, table), group_labels(study), 320
-    scale, ends = data["scale"][0], ["estimate", "conf_low", "conf_high"]
-    data = data.with_columns(
-        panel="outcome",
-        row=joined("subgroup", contrast(study), "estimand", separator=" · "),
-        text=pl.Series([interval(*row) for row in data.select(ends).rows()]),
-    ).with_columns(pl.when(pl.col(pl.Float64).is_finite()).then(pl.col(pl.Float64)))
+    data, groups, scale = with_intervals(tidy(study, table)), group_labels(study), table["scale"][0]
+    names = data.select(joined("subgroup", "group" if len(groups) > 2 else pl.lit(""), "estimand", separator=" · "))
+    rows = [style.wrapped(name, 56) for name in names.to_series()]
+    data = data.with_columns(panel="outcome", row=pl.Series(rows))
+    data = data.with_columns(pl.when(pl.col(pl.Float64).is_finite()).then(pl.col(pl.Float64)))
     ratio = scale != "difference"
     against = f"{groups[1]} vs {groups[0]}" if len(groups) == 2 else f"against {groups[0]}"
     title = f"{_SCALES[scale]} ({100 * level:g}% CI), {study.roles.treatment.label}: {against}"
@@ -57,7 +55,8 @@ def forest(study: Study, table: pl.DataFrame, level: float) -> style.Chart:
         spacing = alt.Scale(type="log" if ratio else "linear", padding=12, nice=False)
         return alt.X(field, type="quantitative", axis=axis, scale=spacing)
 
-    base = alt.Chart().encode(y=style.rows("row", distinct(data["row"])))
+    centred = alt.ExprRef(f"-6.5 * (length({style.SPLIT}) - 1)")
+    base = alt.Chart().encode(y=style.rows("row", distinct(data["row"]), labelExpr=style.SPLIT, labelOffset=centred))
     colour = style.keyed("estimand", distinct(data["estimand"]), "Weighting")["color"].legend(None)
     layers = [
         base.mark_rule(strokeWidth=1.8).encode(x=x("conf_low"), x2="conf_high:Q", color=colour),
@@ -65,7 +64,8 @@ def forest(study: Study, table: pl.DataFrame, level: float) -> style.Chart:
         style.guide(x=alt.datum(int(ratio))),
         base.mark_text(align="left", x="width", dx=10, fontSize=11, color=style.INK).encode(text="text:N"),
     ]
-    return style.panels(layers, data, width=width, height=alt.Step(22), columns=1, free=["x"])
+    step = 22 + 13 * max(row.count("\n") for row in rows)
+    return style.panels(layers, data, width=320, height=alt.Step(step), columns=1, free=["x"])
 
 
 def times_to_draw(
@@ -94,17 +94,17 @@ def curves(study: Study, table: pl.DataFrame, time: Column, level: float, *, thi
     data = tidy(study, table).with_columns(panel=joined("subgroup", "estimand"))
     data = data.filter(pl.col("estimate").is_not_null() | (pl.col("time") == 0))
     x = alt.X("time:Q", axis=style.axis(time.label, 44), scale=alt.Scale(nice=False))
-    key = groups_key(study, "strokeDash", symbolType="stroke", symbolSize=400)
+    key = groups_key(study, "strokeDash")
 
     def y(field: str) -> alt.Y:
         return alt.Y(field, type="quantitative", axis=style.axis("Survival"), scale=alt.Scale(domain=[0, 1]))
 
     band = alt.Chart().mark_area(interpolate="step-after", opacity=0.2)
     layers = [
-        band.encode(x=x, y=y("conf_low"), y2="conf_high:Q", fill={**key["color"].to_dict(), "legend": None}),
+        band.encode(x=x, y=y("conf_low"), y2="conf_high:Q", color=key["color"]),
         alt.Chart().mark_line(interpolate="step-after", strokeWidth=1.6).encode(x=x, y=y("estimate"), **key),
         style.no_result("estimate"),
     ]
     notes = [f"Bands are pointwise {100 * level:g}% confidence intervals."]
-    notes += [f"Curves are drawn through {data['time'].n_unique():,} of the times."] * thinned
+    notes += [f"Curves are drawn at {data['time'].n_unique():,} selected times."] * thinned
     return style.panels(layers, data, width=300, height=220, columns=across(data), notes=notes)

@@ -68,5 +68,5 @@ def _matching(parent: Study, counts: pl.DataFrame, rows: int) -> list[tuple[str,
         *_before_the_fit(parent),
         (f"Left out before matching, for {in_prose(reasons, 'or')}", offered - _with_a_group(parent)),
         ("Not matched", matched - offered),
-        ("Repeats of rows that serve in several matched sets", rows - matched),
+        ("Added: repeats of rows that serve in several matched sets", rows - matched),
     ]

@@ -9,7 +9,7 @@ from polars_psw._analysis.study import Study
 from polars_psw._data.columns import Column, reading
 from polars_psw._errors import count
 from polars_psw._output import style
-from polars_psw._output.labels import distinct, group_labels, joined, tidy
+from polars_psw._output.labels import baseline, distinct, group_labels, joined, tidy
 
 _SHARE: dict[str, Any] = {"format": "~%"}
 _MILLISECONDS = {"date": 86_400_000, "datetime": 1_000}
@@ -29,10 +29,10 @@ def _outlines(study: Study, x: dict[str, Any], y: alt.Y, field: str) -> list[alt
     """Histograms that lie over each other."""
     fill = alt.Chart().mark_rect(opacity=0.18, aria=False)
     outline = alt.Chart().transform_fold(["low", "high"], as_=["side", "edge"]).mark_line(strokeWidth=1.5, order=False)
-    key = groups_key(study, "strokeDash", symbolType="stroke", symbolSize=400)
+    key = groups_key(study, "strokeDash")
     return [
         fill.encode(
-            x=alt.X("low", **x), x2="high", y=y, y2=alt.datum(0), fill={**key["color"].to_dict(), "legend": None},
+            x=alt.X("low", **x), x2="high", y=y, y2=alt.datum(0), color=key["color"],
             tooltip=["group:N", f"{field}:Q"],
         ),
         outline.encode(x=alt.X("edge", **x), y=y, **key),
@@ -44,7 +44,7 @@ def scores(study: Study, table: pl.DataFrame) -> style.Chart:
     data, groups = tidy(study, table), group_labels(study)
     scale = alt.Scale(domain=[data.select(pl.min("low")).item(), data.select(pl.max("high")).item()], nice=False)
     x: dict[str, Any] = {"type": "quantitative", "axis": style.axis("Propensity score"), "scale": scale}
-    notes = ["Both before and after weighting, the rows are the matched sample."] * bool(study.matching)
+    notes = baseline(study)
     if len(groups) > 2:
         data = data.with_columns(panel=joined("subgroup", pl.format("score of {}", "score_of"), "estimand"))
         layers = _outlines(study, x, alt.Y("share:Q", axis=style.axis("Share of group", **_SHARE)), "share")
@@ -75,12 +75,12 @@ def numbers(study: Study, table: pl.DataFrame, column: Column, absent: int) -> s
         axis = style.axis(column.label + " (seconds)" * (kind != "number"), 40)
         x = {"type": "quantitative", "axis": axis, "scale": alt.Scale(zero=False, nice=False, padding=4)}
     layers = _outlines(study, x, alt.Y("share:Q", axis=style.axis("Share of group", **_SHARE)), "share")
-    notes = [f"Not drawn: {count(absent)} with no value."] * bool(absent)
+    notes = baseline(study) + [f"Not drawn: {count(absent)} with no value."] * bool(absent)
     return style.panels(layers, data, width=260, height=170, columns=across(data), notes=notes)
 
 
 def levels(study: Study, table: pl.DataFrame, column: Column, most: int) -> style.Chart:
-    data, notes = tidy(study, table).with_columns(panel=joined("subgroup", "estimand")), []
+    data, notes = tidy(study, table).with_columns(panel=joined("subgroup", "estimand")), baseline(study)
     order = distinct(data["level"])
     if len(order) > most:
         sizes = data.group_by("level", maintain_order=True).agg(pl.sum("share").round(9))
@@ -91,7 +91,7 @@ def levels(study: Study, table: pl.DataFrame, column: Column, most: int) -> styl
         data = data.group_by("subgroup", "estimand", "group", "panel", pooled, maintain_order=True).agg(
             pl.when(pl.col("share").count() > 0).then(pl.sum("share"))
         )
-        notes = ["The rarest levels are pooled."]
+        notes += ["The rarest levels are pooled."]
     groups = group_labels(study)
     bars = alt.Chart().mark_bar()
     bars = bars.encode(

@@ -12,6 +12,9 @@ from polars_psw._data.pieces import level_name
 
 NOTHING = "–"
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]")
+_INHERITED = re.compile(
+    r"constructor|hasOwnProperty|isPrototypeOf|propertyIsEnumerable|to(Locale)?String|valueOf|__\w+__"
+)
 
 
 def printable(text: str) -> str:
@@ -23,9 +26,15 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], text)
 
 
+def literal(text: str) -> str:
+    """Vega takes a name that every JavaScript object has for one of its signals, unless a space follows."""
+    return text + " " * bool(_INHERITED.fullmatch(text))
+
+
 def label(value: Any) -> str:
-    """A value of any type, as term names spell it."""
-    return printable(level_name(value)) or '""'
+    """A value of any type, as term names spell it; in quotes if it is empty or has spaces that would not show."""
+    text = printable(level_name(value))
+    return literal(text) if text and text == text.strip() else f'"{text}"'
 
 
 def group_labels(study: Study) -> list[str]:
@@ -68,6 +77,14 @@ def contrast(study: Study) -> pl.Expr:
     return pl.format("{} vs {}", "group", "reference") if study.roles.group_count > 2 else pl.lit("")
 
 
+def baseline(study: Study) -> list[str]:
+    """What "unweighted" means, where it is not the plain rows."""
+    first = (study.parent or study).roles
+    kinds = ["sampling"] * bool(first.weight) + ["base"] * bool(first.base) + ["matching"] * bool(study.parent)
+    notes = ["All rows are those of the matched sample."] * bool(study.parent)
+    return notes + [f"“Unweighted” includes the {in_prose(kinds)} weights."] * bool(kinds)
+
+
 def decimals(size: float | None, digits: int = 3) -> int:
     """How many decimals show `size` to so many significant digits."""
     return max(0, digits - 1 - math.floor(math.log10(abs(size)))) if size and math.isfinite(size) else digits - 1
@@ -89,21 +106,26 @@ def percent(share: float | None) -> str:
     return NOTHING if share is None or math.isnan(share) else f"{share:.1%}"
 
 
-def places_of(estimate: float | None, low: float | None, high: float | None) -> int | None:
-    """The decimals that an interval's width justifies, if it has one."""
-    if estimate is None or low is None or high is None or not 1e-9 * abs(estimate) < high - low < math.inf:
-        return None
-    return decimals(min(high - low, max(abs(estimate), abs(low))), 2)
+def with_intervals(effects: pl.DataFrame) -> pl.DataFrame:
+    """A tidy table of effects with `text`, the estimate and its interval, to as many `places` as each outcome needs."""
+    rows = effects.select("outcome", "estimate", "conf_low", "conf_high").rows()
+    least, places = 0 if effects["scale"][0] == "difference" else 2, dict[str, int]()
+    for outcome, estimate, low, high in rows:
+        if None not in (estimate, low, high) and 1e-9 * abs(estimate) < high - low < math.inf:
+            places[outcome] = max(places.get(outcome, least), decimals(high - low, 2))
+    return effects.with_columns(
+        text=pl.Series([interval(*row[1:], places=places.get(row[0])) for row in rows]),
+        places=pl.Series([places.get(row[0]) for row in rows], dtype=pl.Int64),
+    )
 
 
-def interval(estimate: float | None, low: float | None, high: float | None) -> str:
+def interval(estimate: float | None, low: float | None, high: float | None, *, places: int | None) -> str:
     """
-    >>> interval(-0.0654, -0.0914, -0.0394), interval(1083.2, 901.7, 1264.7)
-    ('−0.065 (−0.091 to −0.039)', '1,083 (902 to 1,265)')
+    >>> interval(-0.0654, -0.0914, -0.0394, places=3)
+    '−0.065 (−0.091 to −0.039)'
     """
     if estimate is None or low is None or high is None:
-        return "no result" if estimate is None else f"{number(estimate)} (no interval)"
-    places = places_of(estimate, low, high)
+        return "no result" if estimate is None else f"{number(estimate, places)} (no interval)"
     return f"{number(estimate, places)} ({number(low, places)} to {number(high, places)})"
 
 

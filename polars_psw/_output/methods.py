@@ -24,7 +24,8 @@ def methods(
     outcomes: Sequence[Column],
 ) -> str:  # fmt: skip
     roles, first, groups = study.roles, study.parent or study, group_labels(study)
-    sentences = [f"Rows with {roles.treatment.label} = {in_prose(groups[1:])} were compared with {groups[0]}."]
+    compared = f"{in_prose(groups[1:])} {'was' if len(groups) == 2 else 'were each'} compared"
+    sentences = [f"Groups were defined by {roles.treatment.label}: {compared} with {groups[0]}, the reference."]
     if first.roles.subset:
         sentences += [f"The analysis was restricted to the subset {first.roles.subset.label}."]
     if roles.by:
@@ -138,7 +139,9 @@ def _effects(study: Study, steps: tuple[str, ...], effects: pl.DataFrame, outcom
         source = f"come from {len(roles.replicates)} replicate weights ({roles.survey.method}){refit}"
     elif method == "sandwich":
         source = "are sandwich estimates that count the estimation of the scores"
-        source += " (with the deciles or knots of the recalibration held fixed)" * bool(steps)
+        given = ["the trimming"] * ((study.parent or study).roles.trim is not None)
+        given += ["the matching"] * bool(study.parent) + ["the scores that were recalibrated"] * bool(steps)
+        source += f", taking {in_prose(given)} as given" * bool(given)
     else:
         source = "are robust estimates that take the weights as known"
     structure = "" if method == "replicate" else _structure(study)

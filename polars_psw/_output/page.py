@@ -16,10 +16,10 @@ table { border-collapse: collapse; font-size: 0.88rem; font-variant-numeric: tab
   border-top: 1.5px solid #222; border-bottom: 1.5px solid #222 }
 caption { text-align: left; font-weight: 600; padding-bottom: 0.3rem }
 th, td { padding: 0.15rem 0.65rem; text-align: right; overflow-wrap: break-word }
-td { white-space: nowrap; vertical-align: top }
+td { vertical-align: top }
 thead th { border-bottom: 1px solid #222; vertical-align: bottom }
 thead th[colspan] { text-align: center; border-bottom: 1px solid #bbb }
-.text { text-align: left; white-space: normal; max-width: 24rem }
+.text { text-align: left; max-width: 32rem }
 tbody tr:nth-child(even) { background: #f6f6f6 }
 figure { margin: 1.25rem 0; break-inside: avoid }
 figure svg { max-width: 100%; height: auto }

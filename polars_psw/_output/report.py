@@ -19,7 +19,16 @@ from polars_psw._output import balance_charts, estimate_charts, page
 from polars_psw._output.characteristics import characteristics
 from polars_psw._output.describe import facts
 from polars_psw._output.flow import flow
-from polars_psw._output.labels import NOTHING, group_labels, interval, label, number, places_of, subgroup_label, tidy
+from polars_psw._output.labels import (
+    NOTHING,
+    baseline,
+    group_labels,
+    label,
+    number,
+    subgroup_label,
+    tidy,
+    with_intervals,
+)
 from polars_psw._output.methods import methods
 from polars_psw._output.questions import questioning
 from polars_psw._output.style import MOST_SUBGROUPS, Chart
@@ -80,9 +89,9 @@ class _Report:
         return page.figure(svg, caption)
 
     def _table(self, table: pl.DataFrame, words: dict[str, str], figures: dict[str, Callable[[Any], str]]) -> str:
-        """`words` maps headings to columns of labels, and `figures` to functions of a row."""
+        """From a tidy table. `words` maps headings to columns of labels, and `figures` to functions of a row."""
         words = ({"Subgroup": "subgroup"} if self.roles.by else {}) | words
-        rows = tidy(self.study, table).iter_rows(named=True)
+        rows = table.iter_rows(named=True)
         lines = ([*(row[name] for name in words.values()), *(cell(row) for cell in figures.values())] for row in rows)
         return page.table([*words, *figures], lines, labels=len(words))
 
@@ -92,13 +101,15 @@ class _Report:
         if isinstance(self.design, TudorDesign):
             names = {"Offered for matching": "n", "Matched": "n_matched", "Not matched": "n_unmatched"}
             cells: dict[str, Any] = {head: lambda row, name=name: _whole(row[name]) for head, name in names.items()}
-            yield self._table(self.design.matching(), {"Group": "group"}, cells)
-        yield self._table(self.design.summary(), {"Group": "group"}, {
+            yield self._table(tidy(self.study, self.design.matching()), {"Group": "group"}, cells)
+        yield self._table(tidy(self.study, self.design.summary()), {"Group": "group"}, {
             "Analysed": lambda row: _whole(row["n"]),
             "Effective sample size": lambda row: _whole(row["ess"]),
             "Largest weight's share": lambda row: NOTHING if row["ess"] is None else f"{row['max_weight_share']:.2%}",
             "Variance inflation": lambda row: number(row["variance_inflation"], 2),
         })  # fmt: skip
+        if self.roles.reused:
+            yield page.paragraph("These sizes count a row once for each matched set that it serves in.", "note")
 
     def _model(self) -> Iterator[str]:
         described = {k: v for k, v in facts(self.study, self.steps).items() if k not in ("rows", "missing")}
@@ -135,7 +146,7 @@ class _Report:
         if not self.roles.terms:
             return
         size = len(self.groups)
-        spans = [("", 1), ("Before overlap weighting", size), ("After overlap weighting", size)]
+        spans = [("", 1), ("Unweighted", size), ("Overlap weights", size)]
         summary = self.design.summary(_BOTH)
         for i, lines in enumerate(characteristics(self.study, self.steps)):
             if lines is None:
@@ -146,8 +157,7 @@ class _Report:
             head = [self.roles.treatment.label, *self.groups * 2]
             yield page.table(head, sizes + lines, self.subgroups[i], spans=spans)
         note = "Percentages, or mean (standard deviation). Numeric covariates are described among rows with a value."
-        note += " Sampling, base and matching weights, where given, apply before and after." * bool(self.roles.weights)
-        yield page.paragraph(note, "note")
+        yield page.paragraph(" ".join([note, *baseline(self.study)]), "note")
 
     def _balance(self) -> Iterator[str]:
         if (balance := self.balance) is None:
@@ -155,21 +165,22 @@ class _Report:
         yield self._figure(
             lambda: balance_charts.love(self.study, balance, 100), "Balance before and after overlap weighting (ato)."
         )
-        before, after = (balance.filter(estimand=name) for name in _BOTH)
-        # Pairs of differences ride in one column, since a by column may have any other name.
-        table = before.with_columns(smd=pl.concat_list("smd", after["smd"]))
+        before, after = (tidy(self.study, balance.filter(estimand=name)) for name in _BOTH)
+        table = before.with_columns(after=after["smd"])
         words = {"Term": "term"} | ({"Group": "group"} if len(self.groups) > 2 else {})
-        cells = {"Before": lambda row: number(row["smd"][0], 3), "After": lambda row: number(row["smd"][1], 3)}
-        yield page.folded(f"Standardised mean differences against {self.groups[0]}", [self._table(table, words, cells)])
+        cells = {"Before": lambda row: number(row["smd"], 3), "After": lambda row: number(row["after"], 3)}
+        yield page.folded(
+            "Standardised mean differences, against the reference group", [self._table(table, words, cells)]
+        )
 
     def _effects(self) -> Iterator[str]:
         if (effects := self.effects) is None:
             return
         words = {"Outcome": "outcome", "Weighting": "estimand", "Group": "group"}
-        yield self._table(effects, words, {
-            "Mean": lambda row: number(row["mean"], _places(row)),
-            f"Mean of {self.groups[0]}": lambda row: number(row["reference_mean"], _places(row)),
-            "Difference (95% CI)": lambda row: interval(row["estimate"], row["conf_low"], row["conf_high"]),
+        yield self._table(with_intervals(tidy(self.study, effects)), words, {
+            "Mean": lambda row: number(row["mean"], row["places"]),
+            "Reference mean": lambda row: number(row["reference_mean"], row["places"]),
+            "Difference (95% CI)": lambda row: row["text"],
             "SE": lambda row: number(row["std_error"]),
             "p": lambda row: _p(row["p_value"]),
             "Rows": lambda row: _whole(row["n"]),
@@ -178,7 +189,3 @@ class _Report:
             lambda: estimate_charts.forest(self.study, effects, 0.95),
             "Differences before and after overlap weighting (ato). They are causal only if no confounder is left out.",
         )
-
-
-def _places(row: dict[str, Any]) -> int | None:
-    return places_of(row["estimate"], row["conf_low"], row["conf_high"])

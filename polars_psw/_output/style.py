@@ -9,7 +9,7 @@ import altair as alt
 import polars as pl
 
 from polars_psw._errors import DataError
-from polars_psw._output.labels import distinct, printable
+from polars_psw._output.labels import distinct, literal, printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The reference group comes first.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
@@ -18,13 +18,18 @@ SHAPES = ["circle", "square", "triangle-up", "diamond", "triangle-down", "cross"
 DASHES = [[1, 0], [6, 2], [2, 2], [8, 2, 2, 2], [4, 4]]
 MOST_SUBGROUPS = 60
 MOST_ROWS = 5_000  # that Altair takes as a frame
+SPLIT = "split(datum.value, '\\n')"  # a label's lines
 
 Chart: TypeAlias = alt.LayerChart | alt.FacetChart
 T = TypeVar("T")
 
 _TEXT: dict[str, Any] = {"labelFontSize": 11, "titleFontSize": 12, "titleFontWeight": "normal"}
-# Long labels lose their middle, since the levels of a factor differ at the end.
-_SHORTENED: dict[str, Any] = {"labelExpr": "truncate(datum.label, 64, 'center')", "labelLimit": 0}
+
+
+def _shortened(labels: Sequence[str]) -> dict[str, Any]:
+    """Long labels lose their middle, unless two would then read the same."""
+    unambiguous = len({(text[:31], text[-31:]) for text in labels}) == len(labels)
+    return {"labelLimit": 0} | ({"labelExpr": "truncate(datum.label, 64, 'center')"} if unambiguous else {})
 
 
 def _repeated(items: Sequence[T], n: int) -> list[T]:
@@ -32,18 +37,22 @@ def _repeated(items: Sequence[T], n: int) -> list[T]:
 
 
 def lines(text: str, width: int) -> list[str]:
-    return textwrap.wrap(printable(text), width) or [""]
+    return [literal(line) for line in textwrap.wrap(printable(text), width)] or [""]
+
+
+def wrapped(text: str, width: int) -> str:
+    return "\n".join(line for part in text.split("\n") for line in lines(part, width))
 
 
 def axis(title: str | None, width: int = 64, **options: Any) -> alt.Axis:
-    defaults = {"title": title and lines(title, width), "gridColor": "#ececec", "tickCount": 5, "labelFlush": False}
-    return alt.Axis(**_TEXT | defaults | options)
+    defaults: dict[str, Any] = {"gridColor": "#ececec", "tickCount": 5, "labelFlush": False}
+    return alt.Axis(title=title and lines(title, width), **_TEXT | defaults | options)
 
 
-def rows(field: str, order: Sequence[str], title: str | None = None, **options: Any) -> alt.Y:
+def rows(field: str, order: Sequence[str], **options: Any) -> alt.Y:
     """A vertical axis of labels."""
     guide = alt.Axis(
-        **_TEXT | _SHORTENED | options, title=title and lines(title, 40), ticks=False, domain=False, labelPadding=6,
+        **_TEXT | _shortened(order) | options, title=None, ticks=False, domain=False, labelPadding=6,
         gridColor="#ececec", maxExtent=600,
     )  # fmt: skip
     return alt.Y(field, type="nominal", scale=alt.Scale(domain=list(order)), axis=guide)
@@ -53,8 +62,10 @@ def keyed(field: str, order: Sequence[str], title: str, second: str | None = Non
     """Colour, and a `second` channel that survives printing in grey, under one legend."""
     order, palette = list(order), cycle(COLOURS)
     colours = [GREY if (field, name) == ("estimand", "unweighted") else next(palette) for name in order]
+    if second == "strokeDash":
+        options |= {"symbolType": "stroke", "symbolSize": 400, "symbolStrokeWidth": 2}
     legend = alt.Legend(
-        **_TEXT | _SHORTENED | options, title=lines(title, 64), orient="top", symbolOpacity=1, titleLimit=0,
+        **_TEXT | _shortened(order) | options, title=lines(title, 64), orient="top", symbolOpacity=1, titleLimit=0,
         symbolLimit=0, columns=max(1, min(len(order), 64 // (max(map(len, order)) + 4))),
     )  # fmt: skip
     channels: dict[str, Any] = {
@@ -89,26 +100,26 @@ def panels(
     notes: Sequence[str] = (), free: Sequence[str] = (),
 ) -> Chart:  # fmt: skip
     """The layers, once for each value of `panel`, in the data's order. The channels in `free` are scaled in each."""
-    if (subgroups := data["subgroup"].n_unique()) > MOST_SUBGROUPS:
+    names, subgroups = distinct(data["panel"]), data["subgroup"].n_unique()
+    if min(subgroups, len(names)) > MOST_SUBGROUPS:
         raise DataError(
-            f"A chart shows at most {MOST_SUBGROUPS} subgroups, but by gives {subgroups:,}. Choose some with subset, "
-            "or coarsen the by columns."
+            f"A chart has panels for at most {MOST_SUBGROUPS} subgroups, but by gives {subgroups:,}. "
+            "Choose some with subset, or coarsen the by columns."
         )
-    names = distinct(data["panel"])
-    wrapped = ["\n".join(line for part in name.split("\n") for line in lines(part, width // 7)) for name in names]
     data = data.with_columns(
-        pl.col("panel").replace(names, wrapped), panel_order=pl.col("panel").replace_strict(names, range(len(names)))
+        pl.col("panel").replace(names, [wrapped(name, width // 7) for name in names]),
+        panel_order=pl.col("panel").replace_strict(names, range(len(names))),
     )
     source: Any = data if data.height <= MOST_ROWS else alt.InlineData(values=data.to_dicts())
-    chart: Chart = alt.LayerChart(source, layer=list(layers), width=width, height=height)
+    chart: Chart = alt.LayerChart(data=source, layer=list(layers), width=width, height=height)
     columns = min(columns, len(names))
     if names != [""]:
         header = alt.Header(
-            title=None, labelExpr="split(datum.value, '\\n')", labelFontSize=12, labelFontWeight="bold", labelLimit=0,
+            title=None, labelExpr=SPLIT, labelFontSize=12, labelFontWeight="bold", labelLimit=0,
             labelPadding=4, labelBaseline="bottom",
         )  # fmt: skip
         facet = alt.Facet("panel:N", sort=alt.EncodingSortField("panel_order", op="min"), header=header)
-        chart = chart.facet(facet, columns=columns, spacing=20)
+        chart = chart.facet(facet, columns=columns, spacing={"row": 20, "column": 32})
         chart = chart.resolve_scale(**dict.fromkeys(free, "independent"))  # type: ignore[arg-type]
         if len(names) % columns:  # a shared axis would hang below the gap in the last row
             chart = chart.resolve_axis(x="independent")
