@@ -249,6 +249,7 @@ def test_other_errors(capsys, monkeypatch):
     ("python", "shell"),
     [
         ("Say which, as treated='No RHC'.", "Say which, as --treated 'No RHC'."),
+        ("say so with psw.factor('zip').", "say so with 'factor(zip)' in --covariates."),
         ("Pass decimal_comma=False if", "Pass --no-decimal-comma if"),
         ("pass null_values=['NA', 'a,b'] if", """pass --null-values 'NA,"a,b"' if"""),
         ("or schema_overrides={'my id': pl.String}.", "or --schema-overrides 'my id=String'."),

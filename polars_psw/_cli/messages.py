@@ -31,6 +31,7 @@ _PHRASES = {
     ", and convert it with .str.to_date(format)": " to confirm, or write the dates as YYYY-MM-DD",
     "or pl.Int64 there": "or Int64 there",
     "Cast or recode it first": 'Recode it in place, as in "sql(COLUMN = \'Yes\')" or "sql(COLUMN::float)"',
+    "Cast it to a number": "Read it as numbers, with --null-values or 'sql(COLUMN::float)'",
     "is not in the frame": "is not in the input",
     "needs covariates": "needs --covariates",
     "with subset": "with --subset",
@@ -46,6 +47,7 @@ _PHRASES = {
 _PYTHON = re.compile(
     rf"(?<!\w)(?:{_QUOTED})(?!\w)"  # the user's own text, which stays as it is
     rf"|schema_overrides=\{{(?P<column>{_QUOTED}): pl\.(?P<dtype>\w+)\}}"
+    rf"|psw\.factor\((?P<factor>{_QUOTED})\)"
     rf"|subset=pl\.col\((?P<present>{_QUOTED})\)\.is_not_null\(\)"
     rf"|(?<![^\s(])(?P<option>{_OPTIONS})=(?P<value>{_VALUE})?(?=[\s,.;:)]|$)"
     rf"|^(?P<subject>{_OPTIONS})(?:, if not [\w. ]+,)?(?= )"
@@ -69,6 +71,8 @@ def in_flags(message: str) -> str:
 def _translate(found: re.Match[str]) -> str:
     if found["column"]:
         return "--schema-overrides " + _shell([f"{ast.literal_eval(found['column'])}={found['dtype']}"])
+    if found["factor"]:
+        return shlex.quote(f"factor({ast.literal_eval(found['factor'])})") + " in --covariates"
     if found["present"]:
         return "--subset " + shlex.quote(f'"{ast.literal_eval(found["present"])}" IS NOT NULL')
     if found["phrase"]:
