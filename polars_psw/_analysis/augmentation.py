@@ -16,7 +16,7 @@ from polars_psw._data.encoding import Encoding
 from polars_psw._errors import FitError, listing
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.likelihood import Likelihood, Rows
-from polars_psw._numeric.newton import Fit, SeparationError, maximise
+from polars_psw._numeric.newton import Fit, SeparationError, least_squares, maximise
 from polars_psw._numeric.plan import Plan, together, total
 from polars_psw._numeric.regressions import REGRESSIONS
 
@@ -76,7 +76,8 @@ def regress(model: OutcomeModel, cohort: Cohort, names: list[str], note: Callabl
         else:
             start[0] = np.log(ones / at_risk) if model.family == "poisson" else np.log(ones / zeros) - at_risk / weight
         try:
-            fit = yield from maximise(likelihood_of(group), start, independent_terms(gram, model.encoding.shown))
+            solve = least_squares if model.family == "gaussian" else maximise
+            fit = yield from solve(likelihood_of(group), start, independent_terms(gram, model.encoding.shown))
         except SeparationError:
             raise FitError(
                 f"The outcome model of {model.outcome.label!r} predicts group {names[group]} perfectly, so it has no "

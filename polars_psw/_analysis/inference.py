@@ -154,7 +154,7 @@ class Inferrer:
         # A bootstrap replicate need be right to a thousandth of a standard error only, unless an error in a score can
         # carry a row over an edge.
         smooth = all(e.weighting is None or e.weighting.target.tilt.smooth for _, e in working)
-        rough = method.bootstrap and smooth and roles.trim is None and not self.inquiry.steps
+        rough = method.bootstrap and smooth and roles.trim is None
         found = yield from resampling.repeat(
             self.inquiry,
             sample,

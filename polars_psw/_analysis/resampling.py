@@ -123,7 +123,8 @@ def repeat(
     def batch(which: range) -> Plan[list[Floats | FitError]]:
         multipliers = replicates.multipliers(which)
         firsts: list[Scorer | None] = [None] * len(which)
-        if refit and isinstance(model, Parametric):
+        # A recalibration must know just which rows are separated, and only the full solver says.
+        if refit and isinstance(model, Parametric) and not inquiry.steps:
             likelihood = likelihood_of(model.features, model.family, untrimmed)
             betas, converged = yield from refit_many(likelihood, model.fit, multipliers, len(which), tolerance)
             for index in np.flatnonzero(converged):

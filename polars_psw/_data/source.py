@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_psw._data.batches import Batch, Budget
 from polars_psw._data.columns import Column, named
-from polars_psw._data.fingerprint import Fingerprint
+from polars_psw._data.fingerprint import Fingerprint, changed
 from polars_psw._data.progress import Progress
 from polars_psw._data.selection import Selection
 from polars_psw._data.workers import Pass, Workers, quiet_numerics
@@ -131,9 +131,14 @@ class FrameSource(Source):
 
     def _verified(self, batches: Iterator[pl.DataFrame], others: list[str], ordered: bool) -> Iterator[pl.DataFrame]:
         seen = Fingerprint([column.key for column in self.core])
-        for frame in batches:
-            seen.include(frame, others)
-            yield frame
+        try:
+            for frame in batches:
+                seen.include(frame, others)
+                yield frame
+        except pl.exceptions.ComputeError as error:
+            if self._print is not None and "parquet" in str(error):  # a scan keeps the layout of the file that it saw
+                raise changed() from error
+            raise
         self._print = self._print or seen
         self._print.confirm(seen, ordered=ordered and self._too_large)
 

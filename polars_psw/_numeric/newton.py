@@ -100,6 +100,16 @@ def maximise(
     raise FitError(f"the fit did not converge in {iteration} steps; remove or coarsen the most extreme covariates")
 
 
+def least_squares(likelihood: Likelihood, start: Floats, free: Mask) -> Plan[Fit]:
+    """For a quadratic likelihood, which one step solves. A second removes the rounding of the first."""
+    state = yield from likelihood.measure(start, information=True)
+    assert state.information is not None
+    factor = Factor(state.information, free)
+    beta = start + factor.solve(state.gradient)
+    state = yield from likelihood.measure(beta, information=False)
+    return Fit(beta + factor.solve(state.gradient), free, np.zeros_like(beta), beta, factor, state.noise, 2)
+
+
 def _conditioned(information: Floats, most: float) -> bool:
     scale = np.sqrt(information.diagonal())
     if not 0 < scale.max() < most * scale.min():

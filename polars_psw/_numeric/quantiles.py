@@ -36,7 +36,7 @@ def quantiles(values: Values, probabilities: Sequence[float], *, gather: bool) -
         order = np.argsort(x)
         found = x[order[np.minimum(np.searchsorted(np.cumsum(counts[order]), ranks, side="right"), len(x) - 1)]]
     else:
-        found = np.array((yield from together(_select(used, rank, lows[0], highs[0]) for rank in ranks)))
+        found = np.array((yield from together(_select(used, rank, lows[1], highs[1]) for rank in ranks)))
     below, above = np.split(found, 2)
     return np.asarray(below + (above - below) * (position - np.floor(position)))
 
@@ -44,8 +44,10 @@ def quantiles(values: Values, probabilities: Sequence[float], *, gather: bool) -
 def _select(values: Values, rank: float, low: float, high: float) -> Plan[float]:
     while low < high:
         counts, lows, highs = yield from _histogram(values, low, high)
-        chosen = min(np.searchsorted(np.cumsum(counts), rank, side="right"), np.flatnonzero(counts)[-1])
-        rank, low, high = rank - counts[:chosen].sum(), lows[chosen], highs[chosen]
+        chosen = np.searchsorted(np.cumsum(counts), rank, side="right")
+        if not 0 < chosen <= BINS:  # a computed value can round to the other side of an end in the next pass
+            return high if chosen else low
+        low, high = lows[chosen], highs[chosen]
     return low
 
 
@@ -58,18 +60,18 @@ class _Bins:
 
 
 def _histogram(values: Values, low: float, high: float) -> Plan[tuple[Floats, Floats, Floats]]:
-    """Counts, least and greatest values in equal bins from `low` to `high`; one bin takes all if they are infinite."""
+    """Counts, least and greatest values: below `low`, then in equal bins up to `high` (in one, if it is infinite)."""
 
     def bins(block: Any) -> _Bins:
         x, counts = values(block)
-        inside = (x >= low) & (x <= high)
+        inside, below = (x >= low) & (x <= high), counts[x < low].sum()
         x, counts = x[inside], counts[inside]
         share = (x - low) / (high - low) if np.isfinite(low) else np.zeros(len(x))
-        index = np.minimum((share * BINS).astype(np.intp), BINS - 1)
-        lows, highs = np.full(BINS, np.inf), np.full(BINS, -np.inf)
+        index = 1 + np.minimum((share * BINS).astype(np.intp), BINS - 1)
+        lows, highs = np.full(BINS + 1, np.inf), np.full(BINS + 1, -np.inf)
         np.minimum.at(lows, index, x)
         np.maximum.at(highs, index, x)
-        return _Bins(np.bincount(index, counts, BINS).astype(float), lows, highs)
+        return _Bins(np.append(below, np.bincount(index, counts, BINS + 1)[1:]), lows, highs)
 
     found = yield from total(bins)
     return found.counts, found.lows, found.highs
