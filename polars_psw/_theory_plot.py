@@ -8,14 +8,14 @@ from polars_psw._numeric.arrays import Floats
 from polars_psw._output.style import COLOURS
 
 _SOLID, _DASHED, _GREY = [1, 0], [6, 4], "#777777"
-_LOOKS = {  # colour, dashes, width
-    "control": (COLOURS[0], _SOLID, 2),
-    "treated": (COLOURS[1], _SOLID, 2),
-    "combined": (_GREY, _DASHED, 1.25),
-    "target": (COLOURS[2], _DASHED, 3),
-    "control weight": (COLOURS[0], _SOLID, 2),
-    "treated weight": (COLOURS[1], _SOLID, 2),
-    "h": (COLOURS[2], _DASHED, 3),
+_LOOKS = {  # colour, dashes
+    "control": (COLOURS[0], _SOLID),
+    "treated": (COLOURS[1], _SOLID),
+    "combined": (_GREY, _DASHED),
+    "target": (COLOURS[2], _DASHED),
+    "control weight": (COLOURS[0], _SOLID),
+    "treated weight": (COLOURS[1], _SOLID),
+    "h": (COLOURS[2], _DASHED),
 }
 
 
@@ -28,7 +28,7 @@ def draw(
         weights = {name: np.where((curve > 1e-3) & (curve < 1e6), curve, np.nan) for name, curve in weights.items()}
     upper = _panel(x, densities, alt.Y("value:Q", title="Probability" if discrete else "Density"), discrete)
     lower = _panel(x, weights, alt.Y("value:Q", title="Weight", scale=scale), discrete)
-    scales = alt.ScaleResolveMap(x="shared", color="independent", strokeDash="independent", strokeWidth="independent")
+    scales = alt.ScaleResolveMap(x="shared", color="independent", strokeDash="independent")
     title = f"Target population and weights: {estimand}"
     return alt.VConcatChart(vconcat=[upper, lower], title=title, resolve=alt.Resolve(scale=scales))
 
@@ -38,7 +38,7 @@ def _panel(x: Floats, curves: dict[str, Floats], y: alt.Y, discrete: bool) -> al
         pl.DataFrame({"x": x, "value": np.where(np.isfinite(values), values, np.nan)}).with_columns(curve=pl.lit(name))
         for name, values in curves.items()
     ).fill_nan(None)
-    colour, dashes, width = (
+    colour, dashes = (
         alt.Scale(domain=list(curves), range=list(look)) for look in zip(*map(_LOOKS.get, curves), strict=True)
     )
     chart: alt.Chart = (
@@ -49,7 +49,6 @@ def _panel(x: Floats, curves: dict[str, Floats], y: alt.Y, discrete: bool) -> al
             y=y,
             color=alt.Color("curve:N", scale=colour, title=None),
             strokeDash=alt.StrokeDash("curve:N", scale=dashes, title=None),
-            strokeWidth=alt.StrokeWidth("curve:N", scale=width, title=None),
         )
     )
     return chart

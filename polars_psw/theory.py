@@ -15,7 +15,7 @@ from polars_psw import _estimands as estimands
 from polars_psw._data.columns import PRIVATE
 from polars_psw._errors import DataError, listing, require
 from polars_psw._estimands import IntoEstimand
-from polars_psw._numeric.arrays import Floats
+from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._tilts import Arrays
 
 if TYPE_CHECKING:
@@ -102,17 +102,14 @@ def plot(treated: Any, control: Any, *, ratio: float = 1, estimand: IntoEstimand
 
     with _quietly():
         pair = _Pair(treated, control, ratio, estimand)
-        # The groups' weighted populations are one and the same, unless scores are clipped or a group is absent.
-        mass = pair.integrals(lambda _, shares: logsumexp(pair.weighted(shares)[0], axis=0, keepdims=True))
+        mass = pair.integrals(lambda _, shares: pair.target(shares)[None])
         pair.check_target(mass)
         x = pair.grid()
         shares = pair.shares(x)
-        groups, combined = np.exp(shares - pair.log_sizes[:, None]), np.exp(logsumexp(shares, axis=0))
-        target = np.exp(logsumexp(pair.weighted(shares)[0], axis=0) - mass)
-        odds = shares[1] - shares[0]
-        e = pair.scores(np.nan_to_num(odds))
+        groups, combined = np.exp(shares - pair.log_sizes[:, None]), np.exp(np.logaddexp(*shares))
+        target, h = np.exp(pair.target(shares) - mass), np.exp(pair.target(shares) - np.logaddexp(*shares))
+        e = pair.scores(np.nan_to_num(shares[1] - shares[0]))
         w0, w1 = (np.where(shares[j] > -np.inf, pair.tilt.weight(e, j, _rows(x)), np.nan) for j in (0, 1))
-        h = np.where(np.isnan(odds), np.nan, pair.tilt.h(e, _rows(x)))
     densities = {"control": groups[0], "treated": groups[1], "combined": combined, "target": target}
     weights = {"control weight": w0, "treated weight": w1, "h": h}
     return draw(x + pair.origin, densities, weights, pair.name, discrete=pair.values is not None)
@@ -125,21 +122,30 @@ def _quietly() -> Iterator[None]:
         yield
 
 
+def _lost(logs: Floats, inside: Mask) -> Mask:
+    """Where log densities on the way into a tail are spoilt: SciPy's formulas fade, and then give 0 in the support."""
+    finite = np.isfinite(logs)
+    zero, least = inside & ~finite, logs.min(axis=1, keepdims=True, where=finite, initial=0)
+    fails = zero.any(axis=1, keepdims=True) | ((least > -750) & (least < -700))
+    floor = np.where(least < -650, -650, np.minimum(least / 2, -50))  # by underflow; or sooner, by cancellation
+    return np.asarray(zero | (fails & finite & (logs < floor)))
+
+
 def _rows(points: Floats) -> Arrays:
     return Arrays(lambda: pl.DataFrame({f"{PRIVATE}point": points}))
 
 
-def _residuals(variances: Any) -> list[Callable[[Floats, Any], Floats]]:
+def _residuals(variances: Any) -> list[Callable[[Floats, Mask], Floats]]:
     """For the controls and then the treated: the log residual variance at the points where the group occurs."""
     if not isinstance(variances, Sequence | np.ndarray) or isinstance(variances, str) or len(variances) != 2:
         raise DataError(f"variances must be a pair, (treated, control), of numbers or functions; got {variances!r}.")
 
-    def residual(given: Any, group: str) -> Callable[[Floats, Any], Floats]:
+    def residual(given: Any, group: str) -> Callable[[Floats, Mask], Floats]:
         if not callable(given):
             level = check.between(f"The {group} variance, if not a function,", given, 0, closed=True)
             return lambda x, occurs: np.log(np.where(occurs, level, 1.0))
 
-        def logs(x: Floats, occurs: Any) -> Floats:
+        def logs(x: Floats, occurs: Mask) -> Floats:
             v = np.ones_like(x)
             v[occurs] = _apply(given, x[occurs])
             if (v < 0).any():
@@ -278,6 +284,13 @@ class _Pair:
         moments = np.where((slope == 0) | (moments == -np.inf), moments, moments + slope * (odds - reached))
         return np.where((moments[0] == -np.inf) | (combined == -np.inf), -np.inf, combined + moments)
 
+    def target(self, shares: Floats) -> Floats:
+        """log f·h, the target population's density before it is normalised."""
+        combined = np.logaddexp(*shares)
+        odds = np.where(np.isfinite(combined), shares[1] - shares[0], 0.0)
+        self._moments(odds)  # checks the tilt
+        return np.asarray(combined + np.log(self.tilt.h([expit(-odds), expit(odds)], _rows(odds))))
+
     def integrals(self, integrands: Callable[[Floats, Floats], Floats]) -> Floats:
         """Log integrals of functions of x and the shares: `inf` where they diverge, NaN where that is unsettled."""
         from polars_psw._numeric.integration import Landmarks, Values, integrate
@@ -289,10 +302,7 @@ class _Pair:
         def evaluate(x: Floats) -> Values:
             shares = self.shares(x)
             logs = np.concatenate([shares, integrands(x + self.origin, shares)])
-            lost = ~np.isfinite(shares) & (supports[:, :1] < x) & (x < supports[:, 1:])
-            least = (shares - self.log_sizes[:, None]).min(axis=1, keepdims=True)
-            underflows = lost.any(axis=1, keepdims=True) | ((least > -750) & (least < -700))
-            lost |= underflows & np.isfinite(shares) & (shares < -650)  # the digits fade before a density reaches 0
+            lost = _lost(shares - self.log_sizes[:, None], (supports[:, :1] < x) & (x < supports[:, 1:]))
             sharp = shares.max(axis=0) > -1e9  # the log odds, a difference, still has its digits
             guide = 2 * np.arcsinh(1e3 * np.nan_to_num(shares[1] - shares[0]).clip(-40, 40))  # finest near e = 1/2
             return Values(logs, guide, sharp & ~lost.any(axis=0) & ~np.isnan(logs).any(axis=0))

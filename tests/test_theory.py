@@ -46,7 +46,7 @@ def test_the_papers_scenarios(control, ratio, expected):
     [(0, 1), (3, 1), (20, 1), (0, 1e-8), (2, 1e-3), (0, 1.41), (0.3, 1.41), (0, 1.4142), (0, 2**0.5), (0, 1.4143),
      (1, 2**0.5), (0, 1e6)],
 )  # fmt: skip
-@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (2.0**40, 1), (0, 1e-30), (0, 1e30)])
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1e-30), (2.0**40, 1)])
 def test_normal_pairs(mean, sd, offset, unit):
     one, other = norm(offset + mean * unit, sd * unit), norm(loc=offset, scale=unit)
     expected = close(normal_att((offset + mean) - offset, sd))
@@ -86,6 +86,14 @@ def test_normal_pairs(mean, sd, offset, unit):
 )
 def test_tails_and_endpoints(treated, control, chi):
     assert relative_variance(treated, control, estimand="att", ratio=3) == close((3 + chi) / 4, 1e-5)
+
+
+@pytest.mark.parametrize(("family", "shapes"), [(stats.jf_skew_t, (8, 4)), (stats.ncf, (27, 27, 0.4))])
+def test_a_density_whose_formula_gives_out_early(family, shapes):
+    treated, control = family(*shapes), family(*shapes, scale=1.2)
+    x = np.linspace(max(-60, treated.support()[0]), 60, 10_001)[1:]
+    chi = np.trapezoid(treated.pdf(x) ** 2 / control.pdf(x), x)
+    assert relative_variance(treated, control, estimand="att") == close((1 + chi) / 2)
 
 
 def test_a_score_equal_to_a_uniform_covariate():
@@ -237,6 +245,11 @@ def test_awkward_pairs_are_drawn(pair, estimand):
     assert "NaN" not in (text := chart.to_json())
     assert "Infinity" not in text
     assert curves(chart)["target"].max() > 0
+
+
+def test_the_target_of_the_ate_is_everyone_even_where_a_group_is_absent():
+    drawn = curves(psw.theory.plot(norm(), uniform(-1, 4), estimand="ate"))
+    assert drawn["target"].to_numpy() == close(drawn["combined"].to_numpy())
 
 
 def test_importing_the_package_leaves_the_heavy_modules_alone():

@@ -88,7 +88,8 @@ def _follow(integrand: Integrand, anchor: float, ladder: Floats) -> tuple[float,
     diverges = (height == np.inf) | ((decay <= _FLAT) & (bend <= 10 * _FLAT) & np.isfinite(bend))
     rest = np.where(diverges, np.inf, height - np.log(np.where(decays, decay, 1)))
     doubt = np.where(decays, rest + np.log(np.fmin(np.abs(bend) / decay**2, 1)), np.inf)  # still rising, but slowing
-    return ladder[last], rest, np.where(height == -np.inf, -np.inf, doubt)
+    nothing = (height == -np.inf) | ((height < -1e6) & ~(diverges & values.trusted[last]))
+    return ladder[last], np.where(nothing, -np.inf, rest), np.where(nothing, -np.inf, doubt)
 
 
 def _edges(where: Landmarks, low: float, high: float, breaks: Floats) -> Floats:
