@@ -1,6 +1,9 @@
 """The simulated problem that the benchmarks share, and their peers."""
 
+import importlib
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -42,11 +45,32 @@ def sklearn_fit(x, z, weights=None):
     return LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-10).fit(x, z, sample_weight=weights)
 
 
-def seconds(work, repeats=3):
-    """The best of several runs."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def rhc(path):
+    """The RHC study's frame, covariates and 72-term matrix; or, with no path, a simulation of the same shape."""
+    if path is None:
+        frame, rng = problem(5735).select("z", "y", *NUMERIC[:21], *FACTORS), np.random.default_rng(2)
+        shares = np.geomspace(0.4, 0.001, 31)  # the rarest flags vanish or separate in resamples, as RHC's do
+        frame = frame.with_columns(pl.Series(f"flag{i}", rng.random(5735) < share) for i, share in enumerate(shares))
+    else:
+        sys.path.append(str(Path(__file__).parents[1] / "examples"))
+        frame = importlib.import_module("common").read_rhc(path).rename({"rhc": "z", "survived": "y"})
+    covariates = frame.drop("z", "y")
+    x = covariates.to_dummies(pl.selectors.string(), drop_first=True).cast(pl.Float64).to_numpy(order="c")
+    return frame, covariates.columns, x
+
+
+def seconds(work):
+    time.sleep(0.2)  # BLAS threads spin for a while after the previous contestant
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def race(*contestants, rounds=5):
+    """Each one's median time. They take turns, so that a busy spell on the machine slows them all."""
+    return np.median([[seconds(work) for work in contestants] for _ in range(rounds)], axis=0).tolist()
+
+
+def show(what, figure, target=None, met=None):
+    verdict = "" if target is None else f"  [target {target}: {'met' if met else 'MISSED'}]"
+    print(f"  {what:<62}{figure}{verdict}", flush=True)

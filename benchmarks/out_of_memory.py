@@ -1,0 +1,90 @@
+"""Ten million rows from Parquet: streamed on one machine, and on Dask."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
+
+import polars as pl
+from problems import COVARIATES, problem, show
+
+import polars_psw as psw
+
+FILES = 10
+
+# In a process of its own, so that the peak is this analysis alone. Linux reports it in /proc; ru_maxrss would be
+# inherited from the parent.
+STREAM = """
+import json, re, resource, sys, time
+from pathlib import Path
+import polars as pl
+import polars_psw
+
+files, covariates, output = json.loads(sys.argv[1])
+design = pl.scan_parquet(files).psw.design("z", covariates, memory_limit="200MB", progress=False)
+marks = [time.perf_counter()]
+for work in (design.wate("y").collect, design.balance().collect, lambda: design.weights().sink_parquet(output)):
+    work()
+    marks.append(time.perf_counter())
+status = Path("/proc/self/status")
+peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1]) if status.exists() else None
+print(json.dumps([peak or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, marks]))
+"""
+
+
+@contextmanager
+def parquet_files():
+    with tempfile.TemporaryDirectory() as folder:
+        files = [str(Path(folder) / f"{seed}.parquet") for seed in range(FILES)]
+        for seed, file in enumerate(files):
+            problem(1_000_000, seed=seed).write_parquet(file)
+        yield files
+
+
+def streaming(_):
+    """memory_limit="200MB": the effect, then the balance table, then the weights sunk to Parquet"""
+    with parquet_files() as files:
+        for count in (FILES // 5, FILES):
+            arguments = json.dumps([files[:count], COVARIATES, files[0] + ".out"])
+            peak, marks = json.loads(subprocess.check_output([sys.executable, "-c", STREAM, arguments]))
+            times = " + ".join(f"{marks[i + 1] - marks[i]:.1f}" for i in range(3))
+            show(f"{count} million rows: {times} s", f"peak {peak / 1e9:.2f} GB", "1 GB", peak < 1e9)
+
+
+class Metered(Executor):
+    """Counts the bytes of each job and of its result."""
+
+    def __init__(self, executor):
+        self.executor, self.jobs = executor, []
+
+    def submit(self, function, job, *rest):
+        self.jobs.append((len(job), self.executor.submit(function, job, *rest)))
+        return self.jobs[-1][1]
+
+
+def dask(_):
+    """ten files of a million rows on two workers, to the ATO and its sandwich error"""
+    from distributed import Client, LocalCluster
+
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with parquet_files() as files:
+        alone = pl.scan_parquet(files).psw.wate("z", COVARIATES, "y", progress=False).collect()
+        with LocalCluster(**settings, env={"POLARS_MAX_THREADS": "1"}) as cluster, Client(cluster) as client:
+            executor, start = Metered(client.get_executor()), time.perf_counter()
+            parts = psw.Partitions(Path(files[0]).parent, executor)
+            shared = psw.Design(parts, "z", COVARIATES, progress=False).wate("y").collect()
+            elapsed, sizes = time.perf_counter() - start, [(sent, len(f.result())) for sent, f in executor.jobs]
+    gap = max(abs(shared[name].item() / alone[name].item() - 1) for name in ("estimate", "std_error"))
+    show(
+        f"{elapsed:.0f} s in {len(sizes) // FILES} passes; relative gap from one machine",
+        f"{gap:.0e}",
+        "1e-9",
+        gap < 1e-9,
+    )
+    for number, start in enumerate(range(0, len(sizes), FILES), 1):
+        sent, returned = (sum(part) / FILES / 1e3 for part in zip(*sizes[start : start + FILES], strict=True))
+        show(f"pass {number}, for each partition", f"{sent:.0f} kB sent, {returned:.1f} kB returned")

@@ -1,0 +1,36 @@
+"""Run the benchmarks. Every speed target is a ratio to a peer in the same run, so keep the machine otherwise idle."""
+
+import argparse
+import os
+import platform
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import in_memory
+import out_of_memory
+
+BENCHMARKS = {
+    "fit": in_memory.fit,
+    "small": in_memory.small,
+    "bootstrap": in_memory.bootstrap,
+    "groups": in_memory.groups,
+    "matching": in_memory.matching,
+    "survival": in_memory.survival,
+    "streaming": out_of_memory.streaming,
+    "dask": out_of_memory.dask,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default, all")
+    parser.add_argument("--rhc", type=Path, help="the public RHC file; by default, a simulation of the same shape")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is named {', '.join(unknown)}")
+    warnings.simplefilter("ignore")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("polars", "numpy", "scipy", "scikit-learn"))
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
+    for name in options.names or BENCHMARKS:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}")
+        BENCHMARKS[name](options)
