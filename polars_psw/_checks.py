@@ -3,9 +3,10 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, KeysView, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_psw._errors import DataError, listing
@@ -18,9 +19,9 @@ def choice(name: str, value: object, options: Iterable[str]) -> str:
 
 
 def flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool):
+    if not isinstance(value, bool | np.bool_):
         raise DataError(f"{name} must be True or False; got {value!r}.")
-    return value
+    return bool(value)
 
 
 def whole(name: str, value: object, least: int) -> int:
@@ -54,6 +55,13 @@ def several(value: Any) -> list[Any]:
     if isinstance(value, Iterable) and not isinstance(value, str | bytes | pl.Expr):
         return value.tolist() if hasattr(value, "tolist") else list(value)
     return [value]
+
+
+def frozen(value: Any) -> Any:
+    """Lists and generators as tuples, at any depth: read once, and safe from the caller's later changes."""
+    if isinstance(value, list | tuple | Iterator | KeysView):
+        return tuple(map(frozen, value))
+    return value
 
 
 def byte_size(name: str, value: object) -> int:

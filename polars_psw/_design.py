@@ -35,8 +35,8 @@ def open_study(
     frame: object, treatment: object, covariates: object, options: DesignOptions, outcomes: object = None
 ) -> tuple[Study, bool]:
     """The state behind a design, and whether its results are eager."""
-    opened, schema = open_frame(frame)
-    roles = assign(schema, treatment, covariates, options, outcomes)
+    opened, catalogue = open_frame(frame)
+    roles = assign(catalogue, treatment, covariates, options, outcomes)
     progress = options.get("progress")
     source = source_for(opened, roles, check.byte_size("memory_limit", options.get("memory_limit", "2GB")))
     return Study(roles, source, progress if progress is None else check.flag("progress", progress)), source.stable
@@ -248,6 +248,9 @@ class Design(Generic[F]):
         from polars_psw._output.report import write_report
 
         write_report(self, path, outcome)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
 
     def __repr__(self) -> str:
         return as_text(self._study, self._steps)

@@ -8,7 +8,8 @@ import polars as pl
 
 from polars_psw import _checks as check
 from polars_psw import _tilts as tilts
-from polars_psw._data.columns import PRIVATE, Catalogue, Column
+from polars_psw._data.columns import PRIVATE, Catalogue, Column, reading
+from polars_psw._data.expressions import is_by_row, selected
 from polars_psw._errors import DataError, listing
 
 Finder: TypeAlias = Callable[[Any], int]  # from a group's label to its code
@@ -208,9 +209,19 @@ def tilt_columns(custom: Estimand, scores: list[str], schema: pl.Schema) -> list
         raise DataError(f"The tilt of {custom.name!r} must return a Polars expression; got {type(h).__name__}.")
     if not isinstance(h, pl.Expr):
         return []
-    if (h.meta.root_names() or h.meta.has_multiple_outputs()) and not h.meta.is_row_separable():
+    wider = pl.Schema(dict(schema) | dict.fromkeys(scores, pl.Float64()))
+    names = [name for name in [*h.meta.root_names(), *selected(h, schema)] if name not in scores]
+    if not set(names) <= set(schema):
+        return names  # for the catalogue to report
+    try:
+        dtypes = pl.DataFrame(schema=wider).select(h).dtypes
+    except pl.exceptions.PolarsError as error:
+        raise DataError(f"The tilt of {custom.name!r} cannot be computed: {str(error).splitlines()[0]}") from error
+    if len(dtypes) != 1 or reading(dtypes[0]) != "number":
+        raise DataError(f"The tilt of {custom.name!r} must give one numeric column; got {listing(dtypes)}.")
+    if not is_by_row(h, wider):
         raise DataError(
-            f"A tilt must work row by row, but that of {custom.name!r} looks at other rows (a mean or a rank, say) or "
-            "calls Python. Make that part a column or a number first."
+            f"A tilt must work row by row, but that of {custom.name!r} looks at other rows (a mean or a rank, say). "
+            "Make that part a column or a number first."
         )
-    return schema.names() if h.meta.has_multiple_outputs() else [n for n in h.meta.root_names() if n not in scores]
+    return names

@@ -1,23 +1,20 @@
 """`pl.col(...).psw`: native expressions, right under `group_by`, `over` and streaming."""
 
 from functools import reduce
-from operator import and_, or_
+from operator import and_
 from typing import Any
 
 import polars as pl
-import polars.selectors as cs
 
 from polars_psw import _checks as check
 from polars_psw import _estimands as estimands
-from polars_psw._data.columns import PRIVATE, IntoColumn, expression
+from polars_psw._data.columns import IntoColumn, expression
 from polars_psw._data.guards import refusing
-from polars_psw._data.terms import Covariates, leaves
-from polars_psw._design import Design, open_study
+from polars_psw._data.terms import Covariates
 from polars_psw._estimands import IntoEstimand
 from polars_psw._options import Missing
+from polars_psw._score_expression import fitted_score
 from polars_psw._tilts import Expressions
-
-_Z = f"{PRIVATE}z"
 
 
 def _number(column: IntoColumn) -> pl.Expr:
@@ -66,19 +63,7 @@ class ExprNamespace:
         0
         """
         check.choice("missing", missing, ("error", "drop", "indicator"))
-        treatment = self._expr
-        wanted = [_columns(leaf) for leaf in [treatment, *leaves(covariates)]]
-
-        def fit(rows: pl.Series) -> pl.Series:
-            if not len(rows):
-                return pl.Series(dtype=pl.Float64)
-            study, _ = open_study(rows.struct.unnest(), treatment, covariates, {"treated": treated, "missing": missing})
-            study.source.threads = 1  # this may be one of Polars' own threads, with the others all waiting here too
-            design: Design[pl.DataFrame] = Design._of(study, True)
-            return design.propensity(_Z).get_column(_Z)
-
-        scores = pl.struct(reduce(or_, wanted)).map_batches(fit, return_dtype=pl.Float64)
-        return scores.alias(treatment.meta.output_name(raise_if_undetermined=False) or "propensity")
+        return fitted_score(self._expr, covariates, {"treated": treated, "missing": missing})
 
     def _scores(self) -> list[pl.Expr]:
         e = self._expr.cast(pl.Float64)
@@ -171,13 +156,3 @@ def _constant(x: pl.Expr) -> pl.Expr:
 
 def _spread(x: pl.Expr) -> pl.Expr:
     return x.var() * ~_constant(x)  # rounding must not turn a variance of 0 into a tiny yardstick
-
-
-def _columns(leaf: object) -> cs.Selector:
-    """The columns that a name or an expression reads."""
-    if isinstance(leaf, str):
-        return cs.by_name(leaf)
-    expr = expression(leaf)  # type: ignore[arg-type]
-    if not expr.meta.has_multiple_outputs():
-        return cs.by_name(expr.meta.root_names())
-    return expr.meta.as_selector() if expr.meta.is_column_selection() else cs.all()

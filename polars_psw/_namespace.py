@@ -6,6 +6,7 @@ import polars as pl
 
 from polars_psw import _tudor
 from polars_psw._analysis import effect
+from polars_psw._checks import frozen
 from polars_psw._data.columns import IntoColumn, IntoColumns
 from polars_psw._data.terms import Covariates
 from polars_psw._design import Design, F, open_study
@@ -65,6 +66,7 @@ class FrameNamespace(Generic[F]):
         ('ato', 2000, 'sandwich')
         """
 
+        outcome = frozen(outcome)
         study, eager = open_study(self._frame, treatment, covariates, options, outcome)
         asked: dict[str, Any] = {"scale": scale, "se": se, "augment": augment, "level": level}
         design: Design[F] = Design._of(study, eager)

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypedDict
 
-import polars as pl
-
 from polars_psw import _checks as check
 from polars_psw._data.columns import IntoColumn, IntoColumns
 from polars_psw._data.terms import Covariates
@@ -60,6 +58,8 @@ class Survey:
     weighted_fit: bool = True
 
     def __post_init__(self) -> None:
+        for name in ("replicates", "scale"):
+            object.__setattr__(self, name, check.frozen(getattr(self, name)))
         if self.weight is None:
             raise DataError("A Survey needs its weight column. For equal weights, pass pl.lit(1).")
         check.choice("lonely_psu", self.lonely_psu, ("error", "adjust", "certainty"))
@@ -171,6 +171,7 @@ class Outcome:
     offset: IntoColumn | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "covariates", check.frozen(self.covariates))
         check.choice("family", self.family, ("gaussian", "binomial", "poisson"))
 
 
@@ -207,6 +208,3 @@ class MatchOptions(DesignOptions, total=False):
     focal: Literal["treated", "control"]
     ties: Literal["first", "random"]
     seed: int
-
-
-Frame = pl.DataFrame | pl.LazyFrame

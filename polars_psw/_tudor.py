@@ -7,7 +7,8 @@ import polars as pl
 
 from polars_psw._analysis.matching import UNIT, Matcher, Rules
 from polars_psw._analysis.study import Study
-from polars_psw._data.columns import IntoColumn, expression
+from polars_psw._checks import frozen
+from polars_psw._data.columns import Catalogue, IntoColumn
 from polars_psw._data.deferred import result
 from polars_psw._data.roles import assign
 from polars_psw._data.source import FrameSource
@@ -20,7 +21,7 @@ _CARRIED = ("treated", "groups", "by", "missing", "survey")  # the rest choose t
 
 
 def _split(options: MatchOptions) -> tuple[Rules, DesignOptions]:
-    rest: dict[str, Any] = dict(options)
+    rest = {name: frozen(value) for name, value in options.items()}
     return Rules(**{f.name: rest.pop(f.name) for f in fields(Rules) if f.name in rest}), cast(DesignOptions, rest)
 
 
@@ -93,7 +94,7 @@ def tudor(frame: F, treatment: IntoColumn, covariates: Covariates, **options: Un
     >>> design.matching().columns
     ['group', 'n', 'n_matched', 'n_unmatched']
     """
-    rules, rest = _split(options)
+    (rules, rest), covariates = _split(options), frozen(covariates)
     first, eager = open_study(frame, treatment, covariates, rest)
     if covariates is None:
         raise DataError("tudor refits the scores inside the matched sample, so it needs covariates. Give them.")
@@ -101,16 +102,18 @@ def tudor(frame: F, treatment: IntoColumn, covariates: Covariates, **options: Un
     rows = matcher.rows()
 
     carried: dict[str, Any] = {name: value for name, value in rest.items() if name in _CARRIED}
-    base, cluster, survey = rest.get("base_weight"), rest.get("cluster"), rest.get("survey")
-    carried["base_weight"] = "match_weight" if base is None else pl.col("match_weight") * expression(base)
+    base, cluster, survey = first.roles.base, rest.get("cluster"), rest.get("survey")
+    earlier = None if base is None else base.expr if base.given.by_row else pl.col(base.stored)
+    carried["base_weight"] = "match_weight" if earlier is None else pl.col("match_weight") * earlier
     sampled = bool(first.roles.replicates or (first.roles.structure and cluster is None))
     if not sampled:
         carried["cluster"] = "match_id"
     elif survey and survey.psu is None and survey.replicates is None:
         carried["survey"] = replace(survey, psu=UNIT)  # a reused row is still one PSU
-    roles = assign(rows.schema, treatment, covariates, cast(DesignOptions, carried), skip=first.roles.reserved)
+    catalogue = Catalogue(rows.schema, first.roles.catalogue.factors, matcher.stored)
+    roles = assign(catalogue, treatment, covariates, cast(DesignOptions, carried), skip=first.roles.reserved)
     second = None if sampled else cluster if cluster is not None else UNIT if rules.replace else None
-    crossed = None if second is None else roles.catalogue.labels(roles.catalogue.one(second, "cluster"), "cluster")
+    crossed = None if second is None else catalogue.labels(catalogue.one(second, "cluster"), "cluster")
     roles = replace(roles, crossed=crossed, reused=rules.replace)
 
     source = FrameSource(result(rows.schema, rows.produce, eager=False), roles.core, first.source.limit)

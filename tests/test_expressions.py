@@ -116,3 +116,13 @@ def test_the_score_is_fitted_in_context(toy, covariates):
 def test_the_score_expression_raises_our_errors(toy):
     with pytest.raises(psw.DataError, match="two values"):
         toy.select(pl.col("k").psw.propensity("a"))
+
+
+@pytest.mark.parametrize(
+    "covariates", [[pl.nth(3), "g"], cs.float() - cs.by_name("y"), ["a", pl.col("a") ** 2]], ids=str
+)
+def test_covariates_are_resolved_on_the_whole_frame(toy, covariates):
+    same(
+        toy.select(propensity=pl.col("z").psw.propensity(covariates)),
+        toy.psw.propensity("z", covariates).select("propensity"),
+    )

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+from contextlib import nullcontext
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,7 @@ import polars.selectors as cs
 import pytest
 import statsmodels.api as sm
 from helpers import ROW, THREE, X, numbers, same, simulate, worst_smd
+from scipy.optimize import linprog
 
 import polars_psw as psw
 
@@ -252,3 +254,54 @@ def test_the_optimal_trim_solves_crumps_equation():
 def test_a_score_of_exactly_alpha_is_trimmed():
     frame = pl.DataFrame({"g": ["p"] * 10 + ["q"] * 10 + ["r"] * 10, "z": [1] + [0] * 9 + [0, 1] * 5 + [0] + [1] * 9})
     assert frame.psw.design("z", "g", trim=0.1).summary()["n"].to_list() == [5, 5]
+
+
+def impossible_groups(x, z, groups):
+    """For each row, whether some direction rules a group out for it while harming no row: one linear programme."""
+    pairs = [(i, k) for i in range(len(z)) for k in range(groups) if k != z[i]]
+    margins = np.array([np.outer(np.eye(groups)[z[i]] - np.eye(groups)[k], x[i]).ravel() for i, k in pairs])
+    count, width = margins.shape
+    bounds = [(None, None)] * width + [(0, 1)] * count
+    gains = linprog([0] * width + [-1] * count, np.hstack([-margins, np.eye(count)]), np.zeros(count), bounds=bounds).x
+    return (gains[width:] > 0.5).reshape(len(z), -1).any(axis=1)
+
+
+@pytest.mark.parametrize("groups", [2, 3])
+@pytest.mark.parametrize("seed", range(30))
+def test_separated_rows_are_those_of_a_linear_programme(seed, groups):
+    rng = np.random.default_rng(seed)
+    level, x = rng.choice(5, 90, p=rng.dirichlet([0.8] * 5)), rng.normal(size=90)
+    z = (
+        rng.normal(size=(groups, 5))[:, level] + rng.normal(size=(groups, 1)) * x + rng.gumbel(size=(groups, 90))
+    ).argmax(0)
+    expected = impossible_groups(np.hstack([np.eye(5)[level], np.eye(5)[level] * x[:, None]]), z, groups)
+    design = pl.DataFrame({"z": z, "level": level, "x": x}).psw.design(
+        "z", psw.interact(psw.factor("level"), "x"), groups=range(groups)
+    )
+    if expected.all():
+        with pytest.raises(psw.FitError, match="overlap"):
+            design.fit()
+        return
+    with pytest.warns(psw.PswWarning, match=f"^{expected.sum()} row") if expected.any() else nullcontext():
+        scores = design.propensity().select(cs.starts_with("propensity")).to_numpy()
+    assert np.isin(scores[expected], [0, 1]).any(axis=1).all()
+
+
+def test_three_groups_with_no_common_row():
+    frame = simulate(600).with_columns(
+        k=pl.when(half="y").then(1 + pl.col("z")).when(pl.col("a") > 0.5).then(2).otherwise("z")
+    )
+    with pytest.raises(psw.FitError, match="overlap"):
+        frame.psw.wate("k", psw.interact("half", "a"), "y", groups=[0, 1, 2])
+
+
+def test_a_coefficient_that_no_row_bears_on_is_null(toy):
+    frame = toy.with_columns(flag=(pl.col("k") == "low") & (pl.col("a") > 1))
+    with pytest.warns(psw.PswWarning, match="flag"):
+        table = frame.psw.design("k", ["b", "flag"], groups=THREE, model="nested_logit").fit().coefficients
+    assert table.filter(term="flag").drop("term").rows() == [("low", float("inf"), None), ("mid", None, None)]
+
+
+def test_outliers_that_the_warm_start_misses():
+    wild = pl.col("z").cum_count().is_in([2, 3, 4, 5, 6, 7])
+    assert worst_smd(simulate(70_000).with_columns(a=pl.when(wild).then(9999).otherwise("a")).psw.design("z", X)) < 1e-9

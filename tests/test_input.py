@@ -277,9 +277,16 @@ def test_subgroups_equal_separate_analyses(toy):
 def test_a_bad_subgroup_spares_the_rest(toy, spoil):
     design = toy.with_columns(**spoil).psw.design("z", ["a", "b"], by="g")
     questions = {
-        "estimate": [lambda: design.wate("y"), lambda: design.rmst("time", "event", horizon=5), lambda: design.survival("time", "event", times=3)],
-        "smd": [design.balance], "ess": [design.summary], "predicted": [design.calibration], "balancing_weight": [design.weights],
-    }  # fmt: skip
+        "estimate": [
+            lambda: design.wate("y"),
+            lambda: design.rmst("time", "event", horizon=5),
+            lambda: design.survival("time", "event", times=3),
+        ],
+        "smd": [design.balance],
+        "ess": [design.summary],
+        "predicted": [design.calibration],
+        "balancing_weight": [design.weights],
+    }
     for column, asks in questions.items():
         for ask in asks:
             with pytest.warns(psw.PswWarning, match="g='west'"):
@@ -308,3 +315,56 @@ def test_a_design_keeps_its_frame_as_it_was(toy):
     design = frame.psw.design("z", X)
     frame[0, "a"] = 50.0
     same(numbers(design.wate("y")), answer(toy))
+
+
+def test_pandas_and_arrow_categories_of_numbers_are_factors(toy):
+    table = toy.to_pandas().astype({"psu": "category", "z": "category"})
+    table = table.assign(band=pd.cut(table["b"], [-9, -0.5, 0.5, 9]))
+    expected = toy.psw.wate("z", psw.factor("psu"), "y")
+    same(psw.Design(pyarrow.table(table.drop(columns="band")), "z", "psu").wate("y"), expected)
+    design = psw.Design(table.assign(mixed=[1, "a"] * 200), "z", "psu")
+    same(design.wate("y"), expected)
+    assert design.balance("unweighted", covariates="band")["term"][0] == "band=(-9.0, -0.5]"
+    assert design.weights()["mixed"][1] == "a"
+
+
+def test_a_pandas_frame_may_change_afterwards(toy):
+    table = toy.to_pandas()
+    design = psw.Design(table, "z", X)
+    table.loc[:300, "a"] = 0.0
+    same(numbers(design.wate("y")), answer(toy))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda f, many: f.psw.wate("z", many(X), many(["y"]), many(["ato"]), augment=psw.Outcome(many(["a"]))),
+        lambda f, many: f.psw.tudor("z", ["g", many(["a", psw.interact(many(["a"]), "b")])], by=many(["half"])).wate(
+            "y"
+        ),
+        lambda f, many: f.select(pl.col("z").psw.propensity(many(X))),
+    ],
+)
+def test_generators_serve_as_lists(toy, ask):
+    same(ask(toy, iter), ask(toy, list))
+
+
+def test_selectors_keep_confounders_and_catch_outcomes(toy):
+    change, cluster = pl.col("y") - pl.col("a"), (pl.col("b") * 10).floor()
+    same(toy.psw.wate("z", cs.by_name(X), change, cluster=cluster), toy.psw.wate("z", X, change, cluster=cluster))
+    for covariates in (cs.by_name("a", "y").name.suffix("_c"), pl.sum_horizontal(cs.by_name("a", "y"))):
+        with pytest.raises(psw.DataError, match="covariates use 'y'"):
+            toy.psw.design("z", covariates).wate("y")
+    assert toy.psw.wate("z", "a", "y", by=cs.by_name("g", "half").str.to_uppercase()).row(0)[:2] == ("NORTH", "X")
+
+
+@pytest.mark.parametrize("dtype", [pl.Float32, pl.Decimal(3, 2)])
+def test_inexact_labels(toy, dtype):
+    same(answer(recoded(toy, 0.1, 0.2).cast({"z": dtype}), treated=0.2), answer(toy))
+
+
+def test_a_group_of_one_row_or_cluster_is_reported(toy):
+    with pytest.warns(psw.PswWarning, match="Group 1 has only one row"):
+        answer(toy.filter((pl.col("z") == 0) | (pl.col("z").cum_sum() == 7) & (pl.col("z") == 1)), "a")
+    with pytest.warns(psw.PswWarning, match="only one cluster"):
+        answer(toy, cluster=pl.col("z") * (1 + ROW % 9))

@@ -20,8 +20,8 @@ def public(thing):
 
 
 def test_public_names(toy):
-    names = """Bootstrap DataError Design Estimand FitError Learner Outcome Partitions PropensityModel PswError PswWarning
-    Survey clipped datasets factor focal interact match poly scan spline theory trimmed tudor"""
+    names = """Bootstrap DataError Design Estimand FitError Learner Outcome Partitions PropensityModel PswError
+    PswWarning Survey clipped datasets factor focal interact match poly scan spline theory trimmed tudor"""
     methods = """balance calibration fit hazard_ratio plot propensity recalibrate report rmst summary survival wate
     wate_by_score weights write_weights"""
     for thing, expected in [

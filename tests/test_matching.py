@@ -177,3 +177,15 @@ def test_intervals_cover(replace):
     frame = simulate(300 * 400).with_columns(y=pl.col("y") - pl.col("z") * pl.col("a") / 2, sample=ROW // 400)
     table = frame.psw.tudor("z", X, replace=replace, by="sample").wate("y")
     assert 0.91 < table.select(pl.lit(1.0).is_between("conf_low", "conf_high").mean()).item() < 0.98
+
+
+def test_expressions_keep_their_values_from_before_matching(toy):
+    given = {
+        "high": pl.col("y") > pl.col("y").quantile(0.7),
+        "side": pl.col("w") > pl.col("w").quantile(0.4),
+        "share": pl.col("w").rank(),
+    }
+    found = toy.psw.tudor(given["high"], ["a", "b"], by=given["side"].alias("side"), base_weight=given["share"])
+    expected = toy.with_columns(**given).psw.tudor("high", ["a", "b"], by="side", base_weight="share")
+    same(found.wate("visits"), expected.wate("visits"))
+    same(found.weights(), expected.weights().drop(*given))

@@ -141,3 +141,12 @@ def test_every_released_format_still_scores_the_same(tmp_path):
     for path in (RELEASED / "format-1.json", respaced):
         model = psw.PropensityModel.load(path)
         same(rows.select(model.propensity(), model.weight()), rows.select("propensity", "balancing_weight"), 1e-12)
+
+
+def test_scoring_refuses_what_would_change_its_meaning(toy):
+    with pytest.raises(psw.DataError, match="looks at other rows"):
+        toy.psw.design("z", pl.col("a") - pl.col("a").mean()).fit().propensity()
+    model = toy.psw.design("z", ["visits", psw.factor("psu")]).fit()
+    with pytest.raises(pl.exceptions.PolarsError):
+        toy.with_columns(visits=datetime.date(2024, 1, 1)).select(model.propensity())
+    assert toy.with_columns(psu=pl.lit("x")).select(model.propensity(unseen="null")).null_count().item() == 400

@@ -61,5 +61,5 @@ def test_arrays_only():
 
 
 def test_importing_loads_no_optional_package():
-    script = "import sys, polars_psw; print([m for m in ('pyarrow', 'pandas', 'sklearn', 'altair', 'typer') if m in sys.modules])"
+    script = "import sys, polars_psw; print([*{'pyarrow', 'pandas', 'sklearn', 'altair', 'typer'} & {*sys.modules}])"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"

@@ -212,3 +212,17 @@ def test_intervals_cover_under_a_stratified_cluster_sample():
     design = frame.psw.wate("z", X, "y", by="sample", survey=psw.Survey("w", strata="stratum", psu="psu"))
     naive = frame.psw.wate("z", X, "y", by="sample", survey=psw.Survey("w"))
     assert naive.select(covered).item() < 0.8 < 0.92 < design.select(covered).item() < 0.98
+
+
+@pytest.mark.filterwarnings("ignore:.*told apart", "ignore:.*cannot estimate")
+def test_a_replicate_keeps_a_level_that_the_sample_trims(toy):
+    own = pl.col("g") == "west"
+    frame = toy.with_columns(one=1.0, z=pl.when(own).then(pl.col("z") * (ROW % 4 == 0)).otherwise("z"))
+    frame = frame.with_columns(other=pl.when(own, z=1).then(8.0).otherwise(1.0))
+
+    def ask(survey):
+        return frame.psw.wate("z", "g", "y", trim=0.25, augment=psw.Outcome(psw.interact("a", "g")), survey=survey)
+
+    table, manual = ask(psw.Survey(pl.lit(1), replicates=["one", "other"], method="jk2")), ask(psw.Survey("other"))
+    assert table["n"].item() < manual["n"].item()
+    assert table["std_error"].item() == pytest.approx(abs(manual["estimate"].item() - table["estimate"].item()))

@@ -213,3 +213,18 @@ def test_a_learner_in_use(toy):
         toy.psw.wate("z", X, "y", model=psw.Learner(KNeighborsClassifier()), survey=psw.Survey("w"))
     with pytest.raises(psw.DataError, match="memory_limit"):
         toy.psw.wate("z", X, "y", model=psw.Learner(classifier), memory_limit=1)
+
+
+@pytest.mark.parametrize("constant", [3.3, 1.0])
+def test_a_constant_outcome_is_never_significant(toy, constant):
+    table = toy.with_columns(y=constant).psw.wate("z", X, "y", ["ato", "ate"], by="g")
+    assert (table["estimate"] == 0).all()
+    assert (table["p_value"].fill_null(1) == 1).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*told apart")
+def test_separated_rows_take_no_part_in_a_spline_recalibration(toy):
+    rare = (pl.col("z") == 1) & (pl.col("a") > 1.5)
+    design = toy.with_columns(flag=rare).psw.design("z", [*X, "flag"]).recalibrate("spline")
+    same(numbers(design.wate("y")), numbers(toy.filter(~rare).psw.design("z", X).recalibrate("spline").wate("y")))
+    same(toy.with_columns(flag=rare).select(design.fit().propensity()), design.propensity().select("propensity"))

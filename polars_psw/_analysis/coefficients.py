@@ -11,7 +11,7 @@ from polars_psw._analysis.fitting import steps_of
 from polars_psw._analysis.inference import Inferrer, choose
 from polars_psw._analysis.linearised import row_scores
 from polars_psw._analysis.scores import Parametric, Scorer
-from polars_psw._analysis.separation import unbounded
+from polars_psw._analysis.separation import unbounded, undetermined
 from polars_psw._analysis.study import Inquiry, Sample, Study
 from polars_psw._checks import several
 from polars_psw._data.batches import Block
@@ -97,6 +97,8 @@ def _recipe(inquiry: Inquiry, inferrer: Inferrer | None, sample: Sample) -> Plan
     dtype = roles.treatment.given.dtype
 
     def plain(values: pl.Series) -> list[object]:
+        if dtype in (pl.Duration, pl.Binary):
+            return [str(value) for value in values]
         return values.to_frame("z").select(as_levels(pl.col("z"), dtype)).to_series().to_list()
 
     labels, model, lines, dropped = plain(groups.labels), fitted.scorer, [], []
@@ -109,7 +111,8 @@ def _recipe(inquiry: Inquiry, inferrer: Inferrer | None, sample: Sample) -> Plan
             errors = np.full(size, np.nan) if found is None else found.error
         names, free = [features.names[j] for j in features.shown], model.fit.free[features.shown]
         limits, values = unbounded(model)[:, features.shown], _raw(model, model.fit.beta)
-        errors = np.where(limits == 0, errors.reshape(values.shape), np.nan)
+        known = ~undetermined(model)[:, features.shown] & (limits == 0)
+        values, errors = (np.where(known, part, np.nan) for part in (values, errors.reshape(values.shape)))
         values, first = np.where(limits == 0, values, limits * np.inf), int(model.family.name != "nested_logit")
         lines = [
             (k + first, names[j], float(values[k, j]), float(errors[k, j]))
@@ -121,13 +124,17 @@ def _recipe(inquiry: Inquiry, inferrer: Inferrer | None, sample: Sample) -> Plan
     stages, trim = [_stage(step) for step in steps_of(model)], fitted.cohort.trim
     inputs = {
         column.key: Input(
-            column.given.name, column.given.expr, column.label, reading(column.given.dtype) if column.numeric else None
+            column.given.name,
+            column.given.expr,
+            column.label,
+            reading(column.given.dtype) if column.numeric else None,
+            column.given.by_row,
         )
         for column in roles.covariates
     }
     z = roles.treatment.given
     return Recipe(
-        treatment=Input(z.name, z.expr, z.label, None),
+        treatment=Input(z.name, z.expr, z.label, None, z.by_row),
         groups=labels,
         codes=list(zip(plain(pl.Series(list(groups.codes), dtype=dtype)), groups.codes.values(), strict=True)),
         inputs=inputs,

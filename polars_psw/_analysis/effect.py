@@ -12,10 +12,8 @@ from polars_psw import _estimands as estimands
 from polars_psw._analysis.augmentation import OutcomeModel, Regressions, augmented_means, regress
 from polars_psw._analysis.cohort import Fitted, Weighting
 from polars_psw._analysis.estimators import Estimate, Estimator
-from polars_psw._analysis.fitting import root_of
 from polars_psw._analysis.inference import Inference, Inferrer, Method, choose
 from polars_psw._analysis.means import SCALES, contrasts, require_weight, weighted_means
-from polars_psw._analysis.scores import Parametric
 from polars_psw._analysis.study import Inquiry, Sample, Study
 from polars_psw._analysis.tables import Rows, Table, table
 from polars_psw._data.columns import Column
@@ -70,9 +68,9 @@ class _Augment:
 
 
 def _augment(roles: Roles, augment: object, outcome: object) -> _Augment | None:
-    if augment is None or augment is False:
+    spec = (Outcome() if augment else None) if isinstance(augment, bool | np.bool_) else augment
+    if spec is None:
         return None
-    spec = Outcome() if augment is True else augment
     if not isinstance(spec, Outcome):
         raise DataError(f"augment must be True or a psw.Outcome; got {augment!r}.")
     catalogue = roles.catalogue
@@ -88,7 +86,7 @@ def wate(
     study: Study, steps: tuple[str, ...], outcome: object, estimand: object, *,
     scale: str, se: object, augment: object, level: float, refit_warning: bool = True,
 ) -> Table:  # fmt: skip
-    roles = study.roles
+    roles, outcome = study.roles, check.frozen(outcome)
     wanted, method = estimands.several(estimand), choose(roles, se, level)
     check.choice("scale", scale, SCALES)
     extra = _augment(roles, augment, outcome)
@@ -148,13 +146,7 @@ def _rules(y: Column, scale: str, augment: _Augment | None) -> list[Rule]:
 def _model(inquiry: Inquiry, sample: Sample, y: Column, augment: _Augment | None) -> Plan[OutcomeModel | None]:
     if augment is None:
         return None
-    root = root_of(sample.fitted.scorer)
-    if augment.terms is inquiry.roles.terms and isinstance(root, Parametric):
-        encoding = root.features.encoding
-    else:
-        profiler = inquiry.profiler(sample.subgroup, sample.fitted.cohort, sample.n)
-        effects = yield from profiler.effects(augment.terms)
-        encoding = yield from profiler.encoding(effects, columns_of(augment.terms), model=True)
+    encoding = yield from inquiry.encoding(sample, augment.terms)
     return OutcomeModel(y, encoding, augment.family, augment.offset.key if augment.offset else None)
 
 

@@ -9,7 +9,7 @@ from polars_psw._analysis.cohort import Cohort, Fitted, Trim, group_of
 from polars_psw._analysis.scores import Features, Learned, Outside, Parametric, Scorer
 from polars_psw._data.batches import Batch, Block, every
 from polars_psw._data.encoding import Encoding
-from polars_psw._data.pieces import Effect
+from polars_psw._data.pieces import retuned
 from polars_psw._data.profile import MANY_ROWS, Profiler
 from polars_psw._data.roles import Roles
 from polars_psw._errors import FitError
@@ -19,9 +19,10 @@ from polars_psw._numeric.families import GROUP_FAMILIES, GroupFamily, Logit, Mul
 from polars_psw._numeric.likelihood import Likelihood, Rows
 from polars_psw._numeric.linear import Factor
 from polars_psw._numeric.matrix import Matrix
-from polars_psw._numeric.newton import SeparationError, maximise, warm_start
+from polars_psw._numeric.newton import SeparationError, maximise
 from polars_psw._numeric.plan import Plan, together, total
 from polars_psw._numeric.quantiles import quantiles
+from polars_psw._numeric.warm_start import warm_start
 from polars_psw._options import Learner
 from polars_psw._tilts import Cut
 
@@ -83,17 +84,8 @@ class Fitter:
         if isinstance(before, Learned):
             return before.encoding
         if isinstance(before, Parametric):
-            # Knots and fills follow the trimmed rows. The levels stay, since a replicate may keep other rows.
             earlier = before.features.encoding
-            learned = {(p.key, p.kind, len(p.knots)): p for effect in effects for p in effect.pieces}
-
-            def updated(effect: Effect) -> Effect:
-                pairs = [(p, learned.get((p.key, p.kind, len(p.knots)), p)) for p in effect.pieces]
-                return Effect(
-                    tuple(replace(p, knots=q.knots, fill=p.fill if q.fill is None else q.fill) for p, q in pairs)
-                )
-
-            effects = [updated(effect) for effect in earlier.effects]
+            effects = retuned(earlier.effects, effects)
             if effects == earlier.effects:
                 return earlier
         if isinstance(self.roles.model, Learner):

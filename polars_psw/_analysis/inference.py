@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,14 +12,14 @@ from polars_psw._analysis import resampling
 from polars_psw._analysis.cohort import Fitted
 from polars_psw._analysis.estimators import Estimate, Estimator
 from polars_psw._analysis.linearised import linearised_variance
-from polars_psw._analysis.structure import Structure, degrees_of_freedom, structure_of
+from polars_psw._analysis.structure import Structure, degrees_of_freedom, structure_of, units_by_group
 from polars_psw._analysis.study import Inquiry, Sample
 from polars_psw._data.columns import Column
 from polars_psw._data.inspection import weight_rule
 from polars_psw._data.roles import Roles
 from polars_psw._errors import DataError, FitError
 from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.plan import Plan, attempt, together
+from polars_psw._numeric.plan import Plan, attempt, finished, together
 from polars_psw._options import Bootstrap
 
 
@@ -73,7 +74,8 @@ class Inference:
 
     @property
     def p_value(self) -> Floats:
-        z = -np.abs(self.estimate.values / self.error)
+        with np.errstate(all="ignore"):
+            z = -np.abs(self.estimate.values / self.error)
         return np.asarray(2 * (special.ndtr(z) if self.df is None else special.stdtr(self.df, z)))
 
 
@@ -103,12 +105,23 @@ class Inferrer:
 
     def _degrees(self, sample: Sample) -> Plan[int | None]:
         survey = self.inquiry.roles.survey
-        if self.method.columns:
-            df: int | None = len(self.method.columns) - 1
-        else:
-            df = yield from degrees_of_freedom(self._structure, sample.fitted.cohort)
+        cohort, pooled = sample.fitted.cohort, self._structure.layers[0].pooled
+        plans: list[Plan[Any]] = [
+            finished(len(self.method.columns) - 1)
+            if self.method.columns
+            else degrees_of_freedom(self._structure, cohort),
+            units_by_group(self._structure, cohort) if pooled else finished(sample.sizes),
+        ]
+        df, units = yield from together(plans)
         if df is not None and df < 1 and not (survey and survey.df):
             message = "The analysed rows lie in too few PSUs or clusters for a standard error, so it is null."
+            self.inquiry.note("variance", sample, message)
+        elif units.min() < 2:
+            message = (
+                f"Group {self.inquiry.census.groups.names[units.argmin()]} has only one "
+                f"{'cluster or PSU' if pooled else 'row'}, so its variation cannot be measured and the standard error "
+                "is too small. Do not rely on the interval."
+            )
             self.inquiry.note("variance", sample, message)
         return survey.df if survey and survey.df else df
 

@@ -10,8 +10,6 @@ import polars as pl
 
 from polars_psw import _checks as check
 from polars_psw._analysis.cohort import group_of
-from polars_psw._analysis.fitting import root_of
-from polars_psw._analysis.scores import Parametric
 from polars_psw._analysis.study import Inquiry, Sample, Study
 from polars_psw._analysis.tables import Rows, Table, table
 from polars_psw._data.batches import Block
@@ -93,18 +91,24 @@ class Matcher:
             raise DataError('The Mahalanobis distance needs covariates. Give them, or use distance="score".')
         check.unused_names(MATCH_COLUMNS, roles.catalogue.schema, "Rename or drop the input's.")
         self._exact = [roles.catalogue.labels(given, "exact") for given in roles.catalogue.many(rules.exact, "exact")]
-        self._extra = [*self._exact, *filter(None, [roles.fold])]
+        # An expression that looks at other rows, such as a split at the median, keeps its values from before matching.
+        self.stored = [c for c in [*roles.core, *roles.replicates] if tudor and not c.given.by_row]
+        self._extra = [*self._exact, *self.stored, *filter(None, [roles.fold])]
         self._found: tuple[Inquiry, list[_Sets | None], _Members] | None = None
 
     def rows(self) -> Table:
         own = self._study.roles.catalogue.schema
-        added = {"match_id": pl.Int64(), "match_weight": pl.Float64()} | ({UNIT: pl.Int64()} if self._tudor else {})
+        added: dict[str, pl.DataType] = {"match_id": pl.Int64(), "match_weight": pl.Float64()}
+        added |= {UNIT: pl.Int64()} if self._tudor else {}
+
+        added |= {column.stored: pl.Float64() if column.numeric else column.given.dtype for column in self.stored}
+        copies = [pl.col(column.key).alias(column.stored) for column in self.stored]
 
         def produce(needed: list[str]) -> Iterator[pl.DataFrame]:
             members = self._match()[2]
             keep = list(dict.fromkeys([*(name for name in needed if name in own), *members.index.keys.own]))
             batches = members.index.locate(self._study.source.with_rows(self._extra, keep))
-            return (_matched(members, frame, units) for frame, units in batches)
+            return (_matched(members, frame, units).with_columns(copies) for frame, units in batches)
 
         return Table(pl.Schema(dict(own) | added), produce)
 
@@ -141,12 +145,7 @@ class Matcher:
     def _sets(self, inquiry: Inquiry, keys: RowKeys, sample: Sample) -> Plan[_Sets]:
         rules, fitted, exact, encoding = self._rules, sample.fitted, [column.key for column in self._exact], None
         if rules.distance == "mahalanobis":
-            if isinstance(root := root_of(fitted.scorer), Parametric):
-                encoding = root.features.encoding
-            else:
-                profiler = inquiry.profiler(sample.subgroup, fitted.cohort, sample.n)
-                effects = yield from profiler.effects(inquiry.roles.terms)
-                encoding = yield from profiler.encoding(effects, inquiry.roles.covariates, model=True)
+            encoding = yield from inquiry.encoding(sample, inquiry.roles.terms)
 
         def gather(block: Block) -> list[tuple[Any, ...]]:
             batch, none = block.batch, np.zeros((0, block.height))

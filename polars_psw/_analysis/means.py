@@ -75,5 +75,6 @@ def contrasts(means: Means, scale: str) -> Estimate:
         assert weight is not None
         return Influence(np.dot(matrix, weight), *(None if part is None else matrix @ part for part in others))
 
-    values = linked[1:] - linked[0]
+    # The means of a constant differ by rounding alone, which against an error of the same kind would be significant.
+    values = (linked[1:] - linked[0]) * (np.abs(means.values[1:] - means.values[0]) > 1e-13 * abs(means.values[0]))
     return Estimate(np.where(np.isfinite(values), values, np.nan), means.weighting, influence, {"means": means.values})

@@ -37,7 +37,11 @@ class Scorer(ABC):
 
     def separated(self, block: Block) -> Mask:
         """Rows that have no chance of being in some group."""
-        return np.asarray((self.scores(block) == 0).any(axis=0))
+        return _certain(self, block)
+
+
+def _certain(scorer: Scorer, block: Block) -> Mask:
+    return np.asarray((scorer.scores(block) == 0).any(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +103,16 @@ class Features:
 
         def joined() -> Matrix:
             derived = adjustment.terms(list(earlier.scores(block)), list(earlier.predictors(block)))
-            return Matrix(np.vstack([base.dense, *derived]), base.levels)
+            dense = np.vstack([base.dense, *derived])
+            return Matrix(dense * ~_certain(earlier, block) if adjustment.method == "spline" else dense, base.levels)
 
         return block.memo(self, joined, lasting=earlier.lasting)
 
     def offset(self, block: Block) -> Floats | None:
-        if self.earlier is None or self.adjustment is None or self.adjustment.method != "ratio":
+        if self.earlier is None or self.adjustment is None or self.adjustment.method == "deciles":
             return None
-        return self.earlier.log_odds(block)
+        # Under a spline, rows that are at the limit keep their scores and take no part in the fit.
+        return self.earlier.log_odds(block) * (self.adjustment.method == "ratio" or _certain(self.earlier, block))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,5 +140,5 @@ class Parametric(Scorer):
         earlier = self.features.earlier
         found = np.zeros(block.height, dtype=bool) if earlier is None else earlier.separated(block)
         if self.fit.escape.any():
-            found = found | (np.abs(self.times(block, self.fit.escape)).max(axis=0) > 1e-3)
+            found = found | (np.abs(self.times(block, self.fit.escape)).max(axis=0) > 1e-4)
         return found & (self.scores(block).min(axis=0) < SATURATED**2) if found.any() else found

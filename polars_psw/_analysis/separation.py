@@ -9,13 +9,18 @@ from polars_psw._analysis.scores import Features, Parametric
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding import Encoding
 from polars_psw._errors import count, listing
-from polars_psw._numeric.arrays import Floats
+from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, total
 
 
 def overlapping(fitted: Fitted) -> Plan[int]:
     """The rows that could be in any group."""
-    return int((yield from total(lambda b: (~fitted.scorer.separated(b) & (fitted.cohort.counts(b) > 0)).sum())))
+
+    def rows(block: Block) -> int:
+        possible = fitted.scorer.scores(block).min(axis=0) > 1e-10
+        return int(np.count_nonzero(possible & (fitted.cohort.counts(block) > 0)))
+
+    return (yield from total(rows))
 
 
 def cause(features: Features, cohort: Cohort, beta: Floats) -> Plan[str]:
@@ -93,12 +98,20 @@ def describe(fitted: Fitted, models: list[Parametric]) -> Plan[Separation | None
 
 def unbounded(model: Parametric) -> Floats:
     """For each coefficient in the terms' own units: the sign of its limit if that is infinite, else 0."""
-    conditioning = model.features.encoding.conditioning
-    escape = model.fit.escape.reshape(-1, len(model.features.names))
-    raw = conditioning.to_raw(escape)
+    return np.asarray(_signs(model, model.fit.escape[None])[0])
+
+
+def undetermined(model: Parametric) -> Mask:
+    """The coefficients that only separated rows, or none, bear on."""
+    return np.asarray(_signs(model, model.fit.undetermined).any(axis=0))
+
+
+def _signs(model: Parametric, directions: Floats) -> Floats:
+    conditioning, width = model.features.encoding.conditioning, len(model.features.names)
+    raw = conditioning.to_raw(directions.reshape(len(directions), directions.shape[1] // width, width))
     size = np.abs(raw)
-    size[:, : len(conditioning.scale)] /= conditioning.scale
-    return np.asarray(np.sign(raw) * (size > 1e-6 * np.abs(escape).max()))
+    size[..., : len(conditioning.scale)] /= conditioning.scale
+    return np.asarray(np.sign(raw) * (size > 1e-7 * np.abs(directions).max(axis=1)[:, None, None]))
 
 
 def is_unidentified(weighting: Weighting) -> Plan[bool]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_psw._analysis.cohort import Cohort
+from polars_psw._analysis.cohort import Cohort, group_of
 from polars_psw._analysis.study import Inquiry
 from polars_psw._data.batches import Block
 from polars_psw._data.columns import Column
@@ -141,3 +141,13 @@ def degrees_of_freedom(structure: Structure, cohort: Cohort) -> Plan[int | None]
     found = yield from total(present)
     held = [int(np.count_nonzero(part.totals()) if isinstance(part, Tally) else part) for part in found]
     return min(held[:2]) - 1 if len(held) == 3 else held[0] - (held[1] if len(held) == 2 else 1)
+
+
+def units_by_group(structure: Structure, cohort: Cohort) -> Plan[Ints]:
+    """The clusters or PSUs that hold an analysed row of each group."""
+    layer = structure.layers[0]
+
+    def present(block: Block) -> Tally:
+        return layer.tally(block, np.eye(cohort.groups)[group_of(block)] * cohort.counts(block)[:, None])
+
+    return np.asarray(np.count_nonzero((yield from total(present)).totals(), axis=0))

@@ -4,22 +4,25 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from polars_psw import _estimands as estimands
 from polars_psw._analysis import separation
 from polars_psw._analysis.cohort import Cohort, Fitted, Weighting
-from polars_psw._analysis.fitting import Fitter, group_sizes, steps_of
+from polars_psw._analysis.fitting import Fitter, group_sizes, root_of, steps_of
 from polars_psw._analysis.notes import Notes
 from polars_psw._analysis.scores import Parametric
 from polars_psw._data.census import Census, Subgroup, considered, refuse_holes, take_census
 from polars_psw._data.columns import Column
+from polars_psw._data.encoding import Encoding
 from polars_psw._data.inspection import Rule, by_column, enforce, holes
+from polars_psw._data.pieces import retuned
 from polars_psw._data.profile import Profiler
 from polars_psw._data.progress import Progress
 from polars_psw._data.roles import Roles
 from polars_psw._data.selection import Selection
 from polars_psw._data.source import Source
+from polars_psw._data.terms import Product, columns_of
 from polars_psw._errors import DataError, FitError
 from polars_psw._numeric.arrays import Ints
 from polars_psw._numeric.plan import Plan, attempt, together, within
@@ -60,6 +63,9 @@ class Study:
     parent: "Study | None" = None  # the study whose rows were matched to give these
     matching: str | None = None  # how, in words
     follows_parent: bool = False  # its survey design, and not the matched sets, gives the variance
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A design holds its data and cannot be pickled. Send design.fit(), or a collected result.")
 
     @contextmanager
     def inquiry(
@@ -129,6 +135,18 @@ class Inquiry:
 
         return Profiler(cohort.kept, rows, self.census.holes, self.study.source.resident, note)
 
+    def encoding(self, sample: Sample, terms: list[Product]) -> Plan[Encoding]:
+        """Terms ready for another model on the same rows; the score model's own, if they are the same."""
+        root, cohort = root_of(sample.fitted.scorer), sample.fitted.cohort
+        if terms is self.roles.terms and isinstance(root, Parametric):
+            return root.features.encoding
+        profiler = self.profiler(sample.subgroup, cohort, sample.n)
+        effects = yield from profiler.effects(terms)
+        if cohort.trim is not None:
+            untrimmed = self.profiler(sample.subgroup, replace(cohort, trim=None), sample.height)
+            effects = retuned((yield from untrimmed.effects(terms)), effects)
+        return (yield from profiler.encoding(effects, columns_of(terms), model=True))
+
     def each(
         self,
         question: Callable[[Sample], Plan[T]],
@@ -195,7 +213,9 @@ class Inquiry:
         weight, base = (column.key if column else None for column in (roles.weight, roles.base))
         cohort = Cohort(roles.group_count, weight, base, roles.survey is None or roles.survey.weighted_fit)
         sizes = subgroup.rows[:-1] if selection.keep is None else (yield from group_sizes(cohort))
-        self._require_groups(subgroup, sizes, "is left once missing values and zero weights are out", DataError)
+        gaps = by_column(self.census.holes)
+        loss = f"is left once rows missing {gaps} are out; check those columns" if gaps else "has a weight above 0"
+        self._require_groups(subgroup, sizes, loss, DataError)
         height = int(sizes.sum())
         scorer = yield from fitter.first(cohort, self.profiler(subgroup, cohort, height))
         if roles.trim is not None:

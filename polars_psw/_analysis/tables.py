@@ -27,7 +27,7 @@ class Table:
 
 def table(roles: Roles, columns: str, compute: Callable[[], tuple[Inquiry, Sequence[Iterable[Rows]]]]) -> Table:
     """`compute` gives the runs of rows of each subgroup."""
-    by = [column.given.name or column.given.expr.meta.output_name() for column in roles.by]
+    by = [column.given.output for column in roles.by]
     unused_names(by, columns.split(), 'Rename the by column, as in by=pl.col(...).alias("subgroup").')
     own = {name: _dtype(roles, name) for name in columns.split()}
     schema = pl.Schema({name: column.given.dtype for name, column in zip(by, roles.by, strict=True)} | own)

@@ -1,15 +1,16 @@
 """Users' names and expressions, checked against a schema and given private names."""
 
 import difflib
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+import numpy as np
 import polars as pl
 import polars.selectors as cs
 
 from polars_psw._checks import several
+from polars_psw._data.expressions import describe, is_by_row, selected
 from polars_psw._errors import DataError, listing
 
 IntoColumn: TypeAlias = str | pl.Expr
@@ -64,6 +65,8 @@ class Given:
     dtype: pl.DataType
     roots: frozenset[str]
     name: str | None  # set if it is a column of the frame, and not computed
+    output: str  # the name that Polars would give it
+    by_row: bool = True  # no row's value depends on other rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,11 @@ class Column:
         return self.given.label
 
     @property
+    def stored(self) -> str:
+        """Its name in a frame that is handed on to another design."""
+        return f"{self.key}_stored"
+
+    @property
     def is_missing(self) -> pl.Expr:
         return pl.col(self.key).is_nan().fill_null(True) if self.numeric else pl.col(self.key).is_null()
 
@@ -87,20 +95,23 @@ class Column:
 class Catalogue:
     """Resolves columns against one schema, and gives the same one the same key."""
 
-    def __init__(self, schema: pl.Schema) -> None:
-        self.schema = schema
+    def __init__(self, schema: pl.Schema, factors: Collection[str] = (), computed: Sequence["Column"] = ()) -> None:
+        """`factors` hold numbers that their source declared categorical. `computed` are there already, in `stored`."""
+        self.schema, self.factors, self._computed = schema, factors, computed
         self._columns: dict[tuple[str, bool], list[Column]] = {}
         self._count = 0
 
     def one(self, spec: object, role: str) -> Given:
-        found = self.many([spec], role)
+        found = self.many([spec] if isinstance(spec, list | tuple) else spec, role)
         if len(found) != 1:
             raise DataError(f"{role} must be one column; got {listing(g.label for g in found)}.")
         return found[0]
 
     def many(self, specs: object, role: str, skip: Collection[str] = ()) -> list[Given]:
         """Names, expressions and selectors; the last leave out the columns in `skip`."""
-        if isinstance(specs, pl.Series | pl.DataFrame):
+        if isinstance(specs, pl.Series | pl.DataFrame) or (
+            isinstance(specs, np.ndarray) and specs.dtype.kind in "biuf"
+        ):
             raise DataError(f"{role} is given by name or as an expression, not as data. Add it to the frame first.")
         return [given for spec in several(specs) for given in self._expand(spec, role, skip)]
 
@@ -112,8 +123,13 @@ class Catalogue:
         return self._keyed(given, as_number(given.expr, kind), numeric=True)
 
     def labels(self, given: Given, role: str) -> Column:
-        if given.dtype.is_nested() or isinstance(given.dtype, pl.Object):
-            raise DataError(f"{role} must hold plain values, but {given.label!r} is {given.dtype}. Unpack it first.")
+        modelled = role == "A factor"  # a model holds levels as text or numbers
+        if (
+            given.dtype.is_nested()
+            or given.dtype.is_object()
+            or (modelled and given.dtype in (pl.Duration, pl.Time, pl.Binary))
+        ):
+            raise DataError(f"{role} must hold plain values, but {given.label!r} is {given.dtype}. Recode it as text.")
         return self._keyed(given, given.expr.fill_nan(None) if given.dtype.is_float() else given.expr, numeric=False)
 
     def verbatim(self, name: str, role: str) -> Column:
@@ -127,13 +143,16 @@ class Catalogue:
             if column.given.expr.meta.eq(given.expr):
                 return column
         self._count += 1
+        for column in self._computed:
+            if column.numeric == numeric and column.given.expr.meta.eq(given.expr):
+                expr = pl.col(column.stored)
         alike.append(Column(f"{PRIVATE}{self._count}", expr, given, numeric))
         return alike[-1]
 
     def _expand(self, spec: object, role: str, skip: Collection[str]) -> list[Given]:
         if isinstance(spec, str):
             self._require([spec], role)
-            return [Given(named(spec), spec, self.schema[spec], frozenset([spec]), spec)]
+            return [Given(named(spec), spec, self.schema[spec], frozenset([spec]), spec, spec)]
         if not isinstance(spec, pl.Expr):
             raise DataError(f"{role} is given by name or as an expression; got {spec!r}.")
         if spec.meta.is_column():
@@ -144,18 +163,29 @@ class Catalogue:
             output = pl.LazyFrame(schema=self.schema).select(spec).collect_schema()
         except pl.exceptions.PolarsError as error:
             raise DataError(f"{role} cannot be computed from this frame: {str(error).splitlines()[0]}") from error
-        if not spec.meta.has_multiple_outputs():
-            return [Given(spec, _describe(spec), output.dtypes()[0], roots, None)]
+        picked = selected(spec, self.schema)
         if spec.meta.is_column_selection():
             found = self.many([name for name in output if name not in skip], role)
         elif len(output) == 1:
-            name = output.names()[0]
-            found = [Given(spec, _describe(spec, name), output[name], roots | ({name} & set(self.schema)), None)]
-        else:
+            label = describe(spec, picked[0] if len(picked) == 1 else None)
             found = [
-                Given(pl.struct(spec).struct[i], _describe(spec, name), dtype, roots | {name}, None)
-                for i, (name, dtype) in enumerate(output.items())
-                if name not in skip
+                Given(
+                    spec,
+                    label,
+                    output.dtypes()[0],
+                    roots | set(picked),
+                    None,
+                    output.names()[0],
+                    is_by_row(spec, self.schema),
+                )
+            ]
+        else:
+            sources = picked if len(picked) == len(output) else output.names()
+            by_row = is_by_row(pl.struct(spec), self.schema)
+            found = [
+                Given(pl.struct(spec).struct[i], describe(spec, name), dtype, roots | {source}, None, name, by_row)
+                for i, ((name, dtype), source) in enumerate(zip(output.items(), sources, strict=True))
+                if source not in skip
             ]
         if not found:
             raise DataError(f"{role} selects no column that is free of another role: {spec}. Name the columns.")
@@ -164,29 +194,7 @@ class Catalogue:
     def _require(self, names: Sequence[str], role: str) -> None:
         for name in names:
             if name not in self.schema:
-                lower = {known.lower(): known for known in self.schema}
+                lower = {known.lower(): known for known in self.schema if not known.startswith(PRIVATE)}
                 near = [lower[found] for found in difflib.get_close_matches(name.lower(), lower, 3)]
-                hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(self.schema, 12)}."
+                hint = f"Did you mean {listing(near)}?" if near else f"It has {listing(lower.values(), 12) or 'none'}."
                 raise DataError(f"{role} names the column {name!r}, which is not in the frame. {hint}")
-
-
-def _describe(expr: pl.Expr, selected: str | None = None) -> str:
-    """An expression's alias, or else a short form of its text.
-
-    >>> _describe(pl.col("age") ** 2), _describe((pl.col("a") * pl.col("b") + 1).log()), _describe(pl.col("a") > 3)
-    ('age^2', '((a * b) + 1).log()', 'a > 3')
-    """
-    if selected is not None and ".name." in str(expr):
-        return selected
-    if not expr.meta.undo_aliases().meta.eq(expr) and re.search(r'\.alias\(".*"\)$', str(expr)):
-        return selected or expr.meta.output_name()
-    text = re.sub(r'col\("(.*?)"\)', r"\1", str(expr))
-    if selected is not None:
-        text = re.sub(r"cs\.\w+\([^()]*\)", lambda _: selected, text, count=1)
-    text = re.sub(r"dyn \w+: ", "", text).replace("[2.718281828459045]", "")
-    text = re.sub(r"\.pow\(\[([\d.]+)\]\)", r"^\1", text).replace("([[", "({").replace("]])", "})")
-    text = re.sub(r"(?<![\w])\(([\w.\"^-]+)\)", r"\1", text)
-    text = re.sub(r"\(\[(.*?)\]\)", r"[\1]", text) if " " in text else text.replace("([", "(").replace("])", ")")
-    if text.startswith("[") and text.endswith("]"):
-        text = text[1:-1]
-    return text.replace("[", "(").replace("]", ")").lstrip(".")

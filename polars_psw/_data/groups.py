@@ -1,8 +1,10 @@
 """Which values of the treatment are the groups, and which is the reference."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from polars_psw._data.columns import is_text
@@ -46,17 +48,19 @@ def _members(roles: Roles, found: list[Any], rows: list[int], text: bool) -> lis
     has = f"{name!r} has {', '.join(shown)}" + (f" and {len(found) - 10:,} more values" if len(found) > 10 else "")
     if not found:
         raise DataError(f"There are no rows to analyse: the treatment {name!r} is null in all of them.")
+    treated = _as_found(roles.treated, found)
     if roles.groups is not None:
-        if stray := [value for value in found if value not in roles.groups]:
+        groups = [_as_found(group, found) for group in roles.groups]
+        if stray := [value for value in found if value not in groups]:
             raise DataError(
                 f"Every value of the treatment must be in groups, but {listing(stray)} is not; {has}. "
                 "Add it to groups, or leave those rows out with subset."
             )
-        if absent := [group for group in roles.groups if group not in found]:
+        if absent := [group for group in groups if group not in found]:
             raise DataError(f"groups lists {listing(absent)}, which no row has; {has}. Take it out of groups.")
-        return [[found.index(group)] for group in roles.groups]
-    if roles.treated is not None and roles.treated not in found:
-        raise DataError(f"treated={roles.treated!r} is not a value of the treatment; {has}. Give one of those.")
+        return [[found.index(group)] for group in groups]
+    if treated is not None and treated not in found:
+        raise DataError(f"treated={treated!r} is not a value of the treatment; {has}. Give one of those.")
     if len(found) == 1:
         raise DataError(f"A comparison needs two groups, but {has} only. Check the column, and any filter or subset.")
 
@@ -64,12 +68,20 @@ def _members(roles: Roles, found: list[Any], rows: list[int], text: bool) -> lis
     for pair in _PLAIN:
         if set(spellings) == set(pair):
             members = [[i for i, spelling in enumerate(spellings) if spelling == word] for word in pair]
-            return members[::-1] if roles.treated is not None and found.index(roles.treated) in members[0] else members
+            return members[::-1] if treated is not None and found.index(treated) in members[0] else members
     if len(found) > 2:
         raise DataError(
             f"The treatment must have two values, but {has}. Correct or leave out the stray ones (subset), or list "
             "all groups, reference first, as groups=[...]."
         )
-    if roles.treated is None:
+    if treated is None:
         raise DataError(f"Which group is treated is never guessed, and {has}. Say which, as treated={found[1]!r}.")
-    return [[1 - found.index(roles.treated)], [found.index(roles.treated)]]
+    return [[1 - found.index(treated)], [found.index(treated)]]
+
+
+def _as_found(label: Any, found: list[Any]) -> Any:
+    """A Python float stands for the Float32 or Decimal value that is written the same way."""
+    if isinstance(label, float) and label not in found:
+        inexact = (value for value in found if isinstance(value, float | Decimal))
+        return next((value for value in inexact if float(value) in (label, float(np.float32(label)))), label)
+    return label

@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_psw._data.columns import Catalogue
 from polars_psw._data.partitions import Partitions, PartitionSource
 from polars_psw._data.roles import Roles
 from polars_psw._data.source import FrameSource, Source
@@ -18,38 +19,35 @@ def _is(frame: object, module: str, *names: str) -> bool:
     return module in sys.modules and isinstance(frame, tuple(getattr(sys.modules[module], name) for name in names))
 
 
-def open_frame(frame: Any) -> tuple[Opened, pl.Schema]:
+def open_frame(frame: Any) -> tuple[Opened, Catalogue]:
     if isinstance(frame, Partitions):
-        return frame, frame._frames[0].collect_schema()
-    if _is(frame, "pyarrow.dataset", "Dataset"):
-        frame = pl.scan_pyarrow_dataset(frame)
-    elif _is(frame, "pyarrow", "Table", "RecordBatch"):
-        frame = pl.DataFrame(frame)
+        return frame, Catalogue(frame._frames[0].collect_schema())
+    factors: list[str] = []  # Polars has no categorical of numbers, so it would forget that they are levels
+    if _is(frame, "pyarrow.dataset", "Dataset") or _is(frame, "pyarrow", "Table", "RecordBatch"):
+        factors = [field.name for field in frame.schema if sys.modules["pyarrow"].types.is_dictionary(field.type)]
+        frame = pl.DataFrame(frame) if hasattr(frame, "num_rows") else pl.scan_pyarrow_dataset(frame)
     elif _is(frame, "pandas", "DataFrame"):
-        frame = _from_pandas(frame)
+        if frame.columns.has_duplicates:
+            repeated = frame.columns[frame.columns.duplicated()][0]
+            raise DataError(f"Column names must differ, but {repeated!r} repeats. Rename one.")
+        factors = [str(name) for name, values in frame.items() if values.dtype == "category"]
+        frame = pl.DataFrame([_from_pandas(str(name), values) for name, values in frame.items()])
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise DataError(
             "The frame must be a Polars or pandas frame, a PyArrow table or dataset, or psw.Partitions; "
             f"got {type(frame).__name__}. To read a file, use psw.scan(path)."
         )
-    return frame, frame.collect_schema()
+    return frame, Catalogue(frame.collect_schema(), factors)
 
 
-def _from_pandas(frame: Any) -> pl.DataFrame:
-    if frame.columns.has_duplicates:
-        raise DataError(
-            f"Column names must differ, but {frame.columns[frame.columns.duplicated()][0]!r} repeats. Rename one."
-        )
-    columns = []
-    for name, values in frame.items():
-        try:
-            columns.append(pl.Series(str(name), values, nan_to_null=True))
-        except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
-            raise DataError(
-                f"Each column must hold one type, but {name!r} cannot be read as one ({error}). Convert it, with "
-                "pandas.to_numeric or astype."
-            ) from error
-    return pl.DataFrame(columns)
+def _from_pandas(name: str, values: Any) -> pl.Series:
+    if values.dtype == "category" and values.cat.categories.inferred_type == "interval":  # as pandas.cut gives
+        levels = [str(level) for level in values.cat.categories]
+        return pl.Series(name, values.cat.rename_categories(levels)).cast(pl.String).cast(pl.Enum(levels))
+    try:
+        return pl.Series(name, values.copy(), nan_to_null=True)  # a copy, since pandas changes its buffers in place
+    except (TypeError, ValueError, NotImplementedError, pl.exceptions.PolarsError):
+        return pl.Series(name, values.tolist(), dtype=pl.Object)  # mixed types: carried along, and refused if used
 
 
 def source_for(frame: Opened, roles: Roles, limit: int) -> Source:

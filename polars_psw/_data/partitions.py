@@ -150,7 +150,7 @@ class Reader:
 
 def refuse_whole_column(columns: Sequence[Column]) -> None:
     for given in (column.given for column in columns):
-        if given.roots and not given.name and not given.expr.meta.is_row_separable():
+        if not given.by_row:
             raise DataError(
                 f"On Partitions an expression must work row by row, but {given.label!r} looks at other rows, and would "
                 "see one partition at a time. Compute it beforehand and store it as a column."

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
 from typing import TypeAlias
@@ -21,6 +21,8 @@ def as_levels(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """Values in one of the types that a saved model can hold."""
     if dtype.is_integer() or isinstance(dtype, pl.Boolean | pl.String):
         return expr
+    if isinstance(dtype, pl.Decimal) and not dtype.scale:
+        return expr.cast(pl.Int128)
     return expr.cast(pl.Float64) if dtype.is_numeric() else expr.cast(pl.String)
 
 
@@ -75,8 +77,9 @@ class Piece:
             huge = any(isinstance(level, int) and abs(level) > 2**53 for level in known)
             dtype = pl.Int128 if huge else pl.Float64
             old = pl.Series(known if huge else [float(level) for level in known], dtype=dtype)
-            x = x.cast(dtype) if huge else x.cast(dtype).fill_nan(None)
-            code = x.replace_strict(old, list(range(len(known))), default=None, return_dtype=pl.UInt16)
+            number = x.cast(dtype, strict=False)  # text that is no number is an unseen level
+            x = x if huge else pl.when(number.is_not_nan().fill_null(True)).then(x)
+            code = number.replace_strict(old, list(range(len(known))), default=None, return_dtype=pl.UInt16)
         return pl.when(x.is_null()).then(len(known)).otherwise(code) if None in self.levels else code
 
 
@@ -126,3 +129,14 @@ class Effect:
         for piece, code in zip(self.factors[1:], shifted[1:], strict=True):
             cell = cell * (len(piece.levels) - self.first_level) + code
         return (cell + 1) * reduce(mul, [(code >= 0).cast(pl.Int32) for code in shifted])
+
+
+def retuned(untrimmed: list[Effect], trimmed: list[Effect]) -> list[Effect]:
+    """Knots and fills from the rows that trimming keeps; levels from all, since a replicate may keep other rows."""
+    learned = {(piece.key, piece.kind, len(piece.knots)): piece for effect in trimmed for piece in effect.pieces}
+
+    def update(piece: Piece) -> Piece:
+        new = learned.get((piece.key, piece.kind, len(piece.knots)), piece)
+        return replace(piece, knots=new.knots, fill=piece.fill if new.fill is None else new.fill)
+
+    return [Effect(tuple(map(update, effect.pieces))) for effect in untrimmed]

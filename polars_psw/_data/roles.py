@@ -1,5 +1,6 @@
 """What each column is for: a design's arguments, checked against the schema without reading a row."""
 
+import difflib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from polars_psw import _checks as check
 from polars_psw._data.columns import PRIVATE, Catalogue, Column, Given
 from polars_psw._data.terms import Product, columns_of, expand
 from polars_psw._errors import DataError, listing
-from polars_psw._options import DesignOptions, Learner, Survey
+from polars_psw._options import DesignOptions, Learner, MatchOptions, Survey
 
 MATCH_COLUMNS = ("match_id", "match_weight")
 
@@ -74,14 +75,14 @@ class Roles:
         used = {root for column in columns_of([*self.terms, *terms]) for root in column.given.roots}
         if given.roots and given.roots <= used:
             raise DataError(
-                f"{role} cannot also be a covariate, but {given.label!r} is: balancing it would remove the effect. "
-                "Take it out of the covariates; from a selector, with `- cs.by_name(...)`."
+                f"{role} cannot also be a covariate, but the covariates use {listing(sorted(given.roots))}, and "
+                "balancing that would remove the effect. Take it out; from a selector, with `- cs.by_name(...)`."
             )
         return self.catalogue.number(given, role)
 
 
 def assign(
-    schema: pl.Schema,
+    catalogue: Catalogue,
     treatment: object,
     covariates: object,
     options: DesignOptions,
@@ -89,8 +90,15 @@ def assign(
     skip: Collection[str] = (),
 ) -> Roles:
     if unknown := set(options) - set(DesignOptions.__annotations__):
-        raise TypeError(f"unknown option {listing(sorted(unknown))}; see psw.Design for those that it takes")
-    catalogue = Catalogue(schema)
+        near = [
+            found
+            for name in unknown
+            for found in difflib.get_close_matches(name, MatchOptions.__annotations__, 1)
+            if found != name
+        ]
+        raise TypeError(
+            f"unknown option {listing(sorted(unknown))}" + (f"; did you mean {listing(near)}?" if near else "")
+        )
 
     def labels(spec: object, role: str) -> Column | None:
         return None if spec is None else catalogue.labels(catalogue.one(spec, role), role)
@@ -115,11 +123,12 @@ def assign(
     if survey and survey.replicates is not None:
         _check_replicates(survey, replicates)
 
-    others = [*scores, *replicates, *filter(None, [z, base, weight, strata, psu, fpc])]
-    reserved = {root for column in others for root in column.given.roots}
-    reserved |= {column.given.name for column in by if column.given.name} | {*MATCH_COLUMNS, *skip}
-    reserved |= {name for name in schema if name.startswith(PRIVATE)}
-    measured = {root for given in catalogue.many(outcomes, "An outcome", reserved) for root in given.roots} - reserved
+    # A column that merely goes into a cluster, a subgroup or a change from baseline may still be a confounder.
+    reserved = {root for c in [z, *scores, *replicates, *filter(None, [base, weight])] for root in c.given.roots}
+    reserved |= {column.given.name for column in [*by, strata, psu, fpc] if column and column.given.name}
+    reserved |= {*MATCH_COLUMNS, *skip, *(name for name in catalogue.schema if name.startswith(PRIVATE))}
+    roots = [given.roots for given in catalogue.many(outcomes, "An outcome", reserved)]
+    measured = {root for found in roots if len(found) == 1 for root in found} - reserved
     reserved |= measured
     terms = expand(catalogue, covariates, reserved)
     if any(column.given.expr.meta.eq(z.given.expr) for column in columns_of(terms)):
@@ -169,12 +178,19 @@ def _check_replicates(survey: Survey, replicates: list[Column]) -> None:
 
 def _groups(options: DesignOptions) -> list[Any] | None:
     treated = options.get("treated")
-    if isinstance(treated, pl.Expr | list | tuple | set):
+    if isinstance(treated, pl.Expr | pl.Series | list | tuple | set):
         raise DataError(f"treated must be one value of the treatment; got {treated!r}. To pool values, recode them.")
     if options.get("groups") is None:
         return None
     groups = check.several(options["groups"])
-    if len(groups) < 2 or len(set(groups)) < len(groups) or None in groups or isinstance(options["groups"], set):
+    nested = any(isinstance(group, list | tuple | set | pl.Expr) for group in groups)
+    if (
+        nested
+        or len(groups) < 2
+        or len(set(groups)) < len(groups)
+        or None in groups
+        or isinstance(options["groups"], set)
+    ):
         raise DataError(f"groups must list two or more different values, reference first; got {options['groups']!r}.")
     if treated is not None and (len(groups) > 2 or treated != groups[1]):
         raise DataError(
@@ -209,4 +225,4 @@ def _fold(learner: Learner, z: Column, covariates: list[Column], strata: Column 
     fold = pl.int_range(rank.max()).shuffle(learner.seed).gather(rank - 1) % learner.folds
     if not psu:
         fold = fold.over(z.expr)  # each group is spread evenly over the folds
-    return Column(f"{PRIVATE}fold", fold, Given(fold, "fold", pl.Int64(), frozenset(), None), numeric=False)
+    return Column(f"{PRIVATE}fold", fold, Given(fold, "fold", pl.Int64(), frozenset(), None, "fold"), numeric=False)

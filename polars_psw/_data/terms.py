@@ -1,8 +1,8 @@
 """Covariate terms, and their expansion into products of simple atoms."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
@@ -37,7 +37,7 @@ def factor(*columns: IntoColumn) -> Term:
     """
     if not columns:
         raise DataError("factor needs at least one column.")
-    return Term("factor", columns)
+    return Term("factor", check.frozen(columns))
 
 
 def poly(column: IntoColumn, degree: int = 2) -> Term:
@@ -48,7 +48,7 @@ def poly(column: IntoColumn, degree: int = 2) -> Term:
     >>> people.psw.design("smoker", psw.poly("age", 2)).fit().coefficients["term"].to_list()
     ['intercept', 'age', 'age^2']
     """
-    return Term("poly", (column,), check.whole("degree", degree, 1))
+    return Term("poly", (check.frozen(column),), check.whole("degree", degree, 1))
 
 
 def spline(column: IntoColumn, df: int = 4) -> Term:
@@ -59,7 +59,7 @@ def spline(column: IntoColumn, df: int = 4) -> Term:
     >>> people.psw.design("smoker", psw.spline("bmi", df=2)).fit().coefficients["term"].to_list()
     ['intercept', 'spline(bmi)[1]', 'spline(bmi)[2]']
     """
-    return Term("spline", (column,), check.whole("df", df, 1))
+    return Term("spline", (check.frozen(column),), check.whole("df", df, 1))
 
 
 def interact(a: Covariates, b: Covariates) -> Term:
@@ -70,7 +70,7 @@ def interact(a: Covariates, b: Covariates) -> Term:
     >>> people.psw.design("smoker", psw.interact("age", "insured")).fit().coefficients["term"].to_list()
     ['intercept', 'age', 'insured', 'age:insured']
     """
-    return Term("interact", (a, b))
+    return Term("interact", check.frozen((a, b)))
 
 
 Kind: TypeAlias = Literal["power", "spline", "flag", "levels"]
@@ -99,12 +99,13 @@ def columns_of(products: Sequence[Product]) -> list[Column]:
     return list(dict.fromkeys(atom.column for product in products for atom in product))
 
 
-def leaves(covariates: object) -> list[object]:
-    """The names and expressions inside any nesting of lists and terms."""
+def substituted(covariates: Any, change: Callable[[Any], Any]) -> Any:
+    """Frozen covariates, with each name or expression changed, however they are nested in lists and terms."""
     if isinstance(covariates, Term):
-        return leaves(covariates.arguments)
-    items = check.several(covariates)
-    return items if items and items[0] is covariates else [leaf for item in items for leaf in leaves(item)]
+        return replace(covariates, arguments=substituted(covariates.arguments, change))
+    return (
+        tuple(substituted(item, change) for item in covariates) if isinstance(covariates, tuple) else change(covariates)
+    )
 
 
 def _products(catalogue: Catalogue, spec: object, skip: Collection[str]) -> list[Product]:
@@ -118,7 +119,11 @@ def _products(catalogue: Catalogue, spec: object, skip: Collection[str]) -> list
         return [
             product
             for given in givens
-            for product in (_levels(catalogue, given, False) if is_text(given.dtype) else _numbers(catalogue, given))
+            for product in (
+                _levels(catalogue, given, not is_text(given.dtype))
+                if is_text(given.dtype) or given.name in catalogue.factors
+                else _numbers(catalogue, given)
+            )
         ]
     if spec.kind == "interact":
         left, right = (_products(catalogue, side, skip) for side in spec.arguments)

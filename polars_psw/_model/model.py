@@ -36,7 +36,8 @@ class PropensityModel:
     def coefficients(self) -> pl.DataFrame:
         """`term estimate std_error` in the covariates' own units, after `group` if there are three or more.
 
-        A coefficient that separation sends to infinity is given as such, with a null standard error.
+        A coefficient that separation sends to infinity is given as such, and one that it leaves undetermined is null.
+        Neither has a standard error.
         """
         schema = {"group": pl.Int64, "term": pl.String, "estimate": pl.Float64, "std_error": pl.Float64}
         table, groups = (

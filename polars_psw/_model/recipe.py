@@ -17,6 +17,7 @@ class Input:
     expr: pl.Expr | None  # None for a treatment that was such an expression, once loaded
     label: str
     reading: Reading | None  # None for labels
+    by_row: bool = True
 
 
 @dataclass(frozen=True)

@@ -52,9 +52,19 @@ def _named(prefix: str, values: Sequence[pl.Expr]) -> list[pl.Expr]:
     return [value.alias(f"{PRIVATE}{prefix}{k}") for k, value in enumerate(values)]
 
 
-def known_code(piece: Piece, source: Input, unseen: str) -> pl.Expr:
+def _values(source: Input) -> pl.Expr:
     assert source.expr is not None
-    x, code = source.expr, piece.code(source.expr)
+    if not source.by_row:
+        raise DataError(
+            f"A model scores each row by itself, but {source.label!r} looks at other rows, and would mean something "
+            "else on new ones. Write it with numbers in place of means or ranks, or make it a column before the fit."
+        )
+    return source.expr
+
+
+def known_code(piece: Piece, source: Input, unseen: str) -> pl.Expr:
+    x = _values(source)
+    code = piece.code(x)
     if unseen == "null":
         return code
     text = x.cast(pl.String)
@@ -95,10 +105,11 @@ def scored(recipe: Recipe, unseen: str, finish: Callable[[list[pl.Expr]], list[p
 
 
 def _read(piece: Piece, source: Input, unseen: str) -> pl.Expr:
-    assert source.expr is not None
-    return (
-        as_number(source.expr, source.reading).fill_nan(None) if source.reading else known_code(piece, source, unseen)
-    )
+    if source.reading is None:
+        return known_code(piece, source, unseen)
+    # Unlike a cast, the product refuses a date or text where the fit had a number.
+    x = _values(source) * pl.lit(1.0, pl.Float64) if source.reading == "number" else _values(source)
+    return as_number(x, source.reading).fill_nan(None)
 
 
 def _predictor(stage: Stage, k: int, columns: dict[str, pl.Expr], e: list[pl.Expr], eta: list[pl.Expr]) -> pl.Expr:
@@ -108,8 +119,10 @@ def _predictor(stage: Stage, k: int, columns: dict[str, pl.Expr], e: list[pl.Exp
         terms += _terms(effect, columns, [next(coefficients) for _ in range(effect.width)])
     if stage.adjustment is not None:
         terms += [term * next(coefficients) for term in stage.adjustment.terms(e, eta)]
-        if stage.adjustment.method == "ratio":
-            terms.append(e[k + 1].log().clip(-FAR) - e[0].log().clip(-FAR))
+        earlier = e[k + 1].log().clip(-FAR) - e[0].log().clip(-FAR)
+        if stage.adjustment.method == "spline":
+            return pl.when(Expressions().least(e) == 0).then(earlier).otherwise(_sum(terms))
+        terms += [earlier] * (stage.adjustment.method == "ratio")
     return _sum(terms)
 
 

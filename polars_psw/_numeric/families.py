@@ -34,6 +34,13 @@ class Family(ABC):
         """Weights whose Gram matrix is singular in just the directions that move saturated rows alone."""
         return {(0, 0): (~self.saturated(tail)).astype(float)}
 
+    def margins(self, tail: float) -> list[tuple[Mask, Floats]]:
+        """Each way of being saturated: its rows, and the signs (k × rows) with which the predictors deepen it."""
+        return [(self.saturated(tail), self._deepening())]
+
+    def _deepening(self) -> Floats:
+        return -np.ones_like(self.residual)
+
     @abstractmethod
     def misfit(self) -> Mask:
         """Rows whose own value is not more likely than not. There are none under complete separation."""
@@ -57,6 +64,10 @@ class GroupFamily(Family):
 
 class _Binary(GroupFamily):
     miss: Floats  # the chance of the other value
+    _sign: Floats
+
+    def _deepening(self) -> Floats:
+        return self._sign[None]
 
     def saturated(self, tail: float) -> Mask:
         return np.asarray(self.miss[0] < tail)
@@ -69,7 +80,7 @@ class Logit(_Binary):
     name = "logit"
 
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
-        sign = 2.0 * y - 1.0
+        self._eta, self._sign = eta, (sign := np.asarray(2.0 * y - 1.0))
         # NumPy's vectorised exp is several times faster than special.expit, and this is the solver's inner loop.
         odds = eta * sign
         self._odds = np.exp(odds, out=odds)
@@ -78,6 +89,8 @@ class Logit(_Binary):
         self.residual = miss * sign
 
     def loglik(self) -> Floats:
+        if self._odds.min() < 1e-300:
+            return np.asarray(special.log_expit(self._eta[0] * self._sign))
         return np.asarray(-np.log1p(1.0 / self._odds[0]))
 
     def curvature(self) -> Curvature:
@@ -102,7 +115,7 @@ class Probit(_Binary):
     name = "probit"
 
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
-        sign = 2.0 * y - 1.0
+        self._sign = sign = np.asarray(2.0 * y - 1.0)
         self._margin = eta * sign
         self._mills = _mills(self._margin)
         self.miss = special.ndtr(-self._margin)
@@ -129,12 +142,22 @@ class Multinomial(GroupFamily):
     name = "multinomial"
 
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
-        self._e = self.probabilities(eta)
+        self._eta, self._e = eta, self.probabilities(eta)
         self._own = y == np.arange(eta.shape[-2] + 1)[:, None]
         self.residual = self._own[1:] - self._e[..., 1:, :]
 
     def loglik(self) -> Floats:
-        return np.asarray(np.log((self._e * self._own).sum(axis=0)))
+        own = (self._e * self._own).sum(axis=0)
+        if own.min() < 1e-300:
+            own = (special.log_softmax(np.pad(self._eta, ((1, 0), (0, 0))), axis=0) * self._own).sum(axis=0)
+            return np.asarray(own)
+        return np.asarray(np.log(own))
+
+    def margins(self, tail: float) -> list[tuple[Mask, Floats]]:
+        others = np.eye(len(self._e))[:, 1:, None]
+        return [
+            ((e < tail) & ~own, self._own[1:] - other) for e, own, other in zip(self._e, self._own, others, strict=True)
+        ]
 
     def curvature(self) -> Curvature:
         return self._covariance(self._e)
@@ -175,7 +198,7 @@ class NestedLogit(GroupFamily):
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
         step = np.arange(eta.shape[-2])[:, None]
         self._reached = y >= step
-        sign = np.where(y == step, 1.0, -1.0)
+        self._sign = sign = np.where(y == step, 1.0, -1.0)
         self._margin = eta * sign
         self._miss = special.expit(-self._margin) * self._reached
         self.residual = self._miss * sign
@@ -188,6 +211,10 @@ class NestedLogit(GroupFamily):
 
     def saturated(self, tail: float) -> Mask:
         return np.asarray(((self._miss < tail) & self._reached).any(axis=0))
+
+    def margins(self, tail: float) -> list[tuple[Mask, Floats]]:
+        saturated, steps = (self._miss < tail) & self._reached, np.eye(len(self._miss))[:, :, None]
+        return [(rows, self._sign * step) for rows, step in zip(saturated, steps, strict=True)]
 
     def unsaturated(self, tail: float) -> Curvature:
         return {(k, k): 1.0 * (miss >= tail) for k, miss in enumerate(self._miss)}

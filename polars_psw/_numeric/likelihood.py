@@ -8,7 +8,6 @@ import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.families import Curvature, Family
-from polars_psw._numeric.linear import Factor
 from polars_psw._numeric.matrix import GramParts, Matrix, assemble
 from polars_psw._numeric.plan import Plan, total
 
@@ -87,18 +86,12 @@ class Likelihood:
 
         return assemble((yield from total(sums)))
 
-    def escape(self, beta: Floats, base: Floats, free: Mask, tail: float) -> Plan[Floats]:
-        """The part of `base` that moves only rows saturated at `beta`: the way in which separated rows run off."""
-
+    def unsaturated_gram(self, beta: Floats, tail: float) -> Plan[Floats]:
         def sums(block: Any) -> tuple[GramParts | None, ...]:
             rows, at = self.evaluate(block, beta)
             return _grams(rows.matrix, at.unsaturated(tail), rows.weight > 0)
 
-        gram = self._join((yield from total(sums)))
-        factor = Factor(gram, free)
-        direction = np.where(free & ~factor.kept, base, 0.0)
-        direction -= factor.solve(gram @ direction)
-        return np.where(np.abs(direction) > 1e-9 * np.abs(direction).max(), direction, 0.0)
+        return self._join((yield from total(sums)))
 
     def _join(self, grams: tuple[GramParts | None, ...]) -> Floats:
         out = np.zeros((self.predictors, self.width, self.predictors, self.width))

@@ -15,14 +15,14 @@ PANEL = 64
 class Factor:
     """A Cholesky factor that skips each term that depends on earlier ones, so that the later of two twins goes."""
 
-    def __init__(self, matrix: Floats, allowed: Mask) -> None:
+    def __init__(self, matrix: Floats, allowed: Mask, tolerance: float = COLLINEAR) -> None:
         diagonal = matrix.diagonal()
         index = np.flatnonzero(allowed & (diagonal > 0))
         scale = 1 / np.sqrt(diagonal[index])
         unit = (matrix if len(index) == len(matrix) else matrix[np.ix_(index, index)]) * scale * scale[:, None]
         lower, failed = lapack.dpotrf(unit, lower=True) if len(index) else (unit, False)
-        if failed or lower.diagonal().min(initial=1) ** 2 < COLLINEAR:
-            lower, kept = _skipping_cholesky(unit)
+        if failed or lower.diagonal().min(initial=1) ** 2 < tolerance:
+            lower, kept = _skipping_cholesky(unit, tolerance)
             index, scale = index[kept], scale[kept]
         self._lower, self._index, self._scale = np.asfortranarray(lower), index, scale
         self.kept: Mask = np.zeros(len(matrix), dtype=bool)
@@ -36,8 +36,15 @@ class Factor:
             out[..., self._index] = linalg.cho_solve((self._lower, True), scaled, check_finite=False).T * self._scale
         return out
 
+    def null_space(self, matrix: Floats, allowed: Mask) -> Floats:
+        """For each allowed term that was skipped: 1 on it, less its regression on the kept ones."""
+        skipped = np.flatnonzero(allowed & ~self.kept)
+        null = -self.solve(matrix[skipped])
+        null[np.arange(len(skipped)), skipped] = 1.0
+        return np.where(np.abs(null) > 1e-10 * np.abs(null).max(axis=1, keepdims=True), null, 0.0)
 
-def _skipping_cholesky(unit: Floats) -> tuple[Floats, Mask]:
+
+def _skipping_cholesky(unit: Floats, tolerance: float) -> tuple[Floats, Mask]:
     # LAPACK's pivoted version would choose by size which twin to drop; users expect the order that they gave.
     size = len(unit)
     lower, kept = np.zeros((size, size)), np.ones(size, dtype=bool)
@@ -46,7 +53,7 @@ def _skipping_cholesky(unit: Floats) -> tuple[Floats, Mask]:
         panel = unit[start:, start:stop] - lower[start:, :start] @ lower[start:stop, :start].T
         for j in range(start, stop):
             column = panel[j - start :, j - start] - lower[j:, start:j] @ lower[j, start:j]
-            if column[0] < COLLINEAR:
+            if column[0] < tolerance:
                 kept[j] = False
             else:
                 lower[j:, j] = column / np.sqrt(column[0])
