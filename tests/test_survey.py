@@ -226,3 +226,13 @@ def test_a_replicate_keeps_a_level_that_the_sample_trims(toy):
     table, manual = ask(psw.Survey(pl.lit(1), replicates=["one", "other"], method="jk2")), ask(psw.Survey("other"))
     assert table["n"].item() < manual["n"].item()
     assert table["std_error"].item() == pytest.approx(abs(manual["estimate"].item() - table["estimate"].item()))
+
+
+@pytest.mark.parametrize("outlier", [999, 999_999_999])
+def test_a_replicate_without_the_outliers(toy, outlier):
+    wild = pl.col("z").cum_sum().over("z") == 1
+    wild |= (1 - pl.col("z")).cum_sum().over("z") == 1
+    frame = toy.with_columns(a=pl.when(wild).then(outlier).otherwise("a"), one=1, tame=~wild)
+    table = frame.psw.wate("z", X, "y", survey=psw.Survey(pl.lit(1), replicates=["one", "tame"], method="jk2"))
+    manual = frame.filter("tame").psw.wate("z", X, "y")
+    assert table["std_error"].item() == pytest.approx(abs(manual["estimate"].item() - table["estimate"].item()))

@@ -16,7 +16,7 @@ class Factor:
     """A Cholesky factor that skips each term that depends on earlier ones, so that the later of two twins goes."""
 
     def __init__(self, matrix: Floats, allowed: Mask, tolerance: float = COLLINEAR) -> None:
-        diagonal = matrix.diagonal()
+        self.diagonal = diagonal = matrix.diagonal().copy()
         index = np.flatnonzero(allowed & (diagonal > 0))
         scale = 1 / np.sqrt(diagonal[index])
         unit = (matrix if len(index) == len(matrix) else matrix[np.ix_(index, index)]) * scale * scale[:, None]

@@ -57,6 +57,11 @@ def refit_many(
         return gradient, noise
 
     result, converged = np.tile(fit.beta, (count, 1)), np.zeros(count, dtype=bool)
+    # Where a few outliers hold most of a term's information, it flatters the decrement of a replicate without them.
+    dominance = fit.information.diagonal.max() / fit.information.diagonal[:: likelihood.width].max()
+    if dominance > 1e6:
+        return result, converged
+    tolerance /= max(1.0, dominance / 100)
     which, beta, length = np.arange(count), result.copy(), np.ones(count)
     gradient, noise = yield from measure(beta, which, np.full(count, tolerance >= COARSE))
     history: list[tuple[Floats, Floats, Floats]] = []
