@@ -62,13 +62,13 @@ def bootstrap(options):
     z, replicated = frame["z"].to_numpy(), frame.with_columns(pl.Series(f"r{i}", w) for i, w in enumerate(counts))
     survey = psw.Survey(pl.lit(1), replicates=[f"r{i}" for i in range(200)], method="bootstrap")
     peer, drawn, given = race(
-        lambda: [sklearn_fit(x, z, weights) for weights in counts[:20]],
+        lambda: [sklearn_fit(x, z) for _ in range(20)],  # quicker than with a resample's weights, which separate
         lambda: frame.psw.wate("z", covariates, "y", se=psw.Bootstrap(5000)),
         lambda: replicated.psw.wate("z", covariates, "y", survey=survey),
         rounds=3,
     )
     peer /= 20
-    show("scikit-learn, one refit", f"{peer * 1e3:.0f} ms")
+    show("scikit-learn, one fit", f"{peer * 1e3:.0f} ms")
     for name, each in [
         (f"a bootstrap replicate ({drawn:.1f} s for 5,000)", drawn / 5000),
         ("a replicate weight, of 200", given / 200),

@@ -163,7 +163,8 @@ class Inferrer:
             replicates = yield from resampling.bootstrap(method.bootstrap, self._structure, sample)
         else:
             assert roles.weight is not None
-            replicates = resampling.replicate_weights([column.key for column in method.columns], roles.weight.key)
+            keys, rows = [column.key for column in method.columns], sample.height * self.inquiry.study.source.resident
+            replicates = resampling.replicate_weights(keys, roles.weight.key, rows)
         # A bootstrap replicate need be right to a thousandth of a standard error only, unless an error in a score can
         # carry a row over an edge.
         smooth = all(e.weighting is None or e.weighting.target.tilt.smooth for _, e in working)

@@ -75,14 +75,19 @@ def _numbered(strata: Ints, sizes: Ints) -> Ints:
     return (np.cumsum(sizes) - sizes)[strata] + ranks
 
 
-def replicate_weights(keys: Sequence[str], weight: str) -> Replicates:
+def replicate_weights(keys: Sequence[str], weight: str, rows_in_memory: int) -> Replicates:
     def multipliers(which: range) -> Multipliers:
+        kept: dict[int, Floats] = {}
+
         def ratios(block: Block) -> Floats:
-            return np.asarray(np.stack([block.values(keys[r]) for r in which]) / block.values(weight))
+            if block.start in kept:
+                return kept[block.start]
+            found: Floats = np.stack([block.values(keys[r]) for r in which]) / block.values(weight)
+            return kept.setdefault(block.start, found) if rows_in_memory else found
 
         return lambda block: block.memo((weight, which), partial(ratios, block))
 
-    return Replicates(len(keys), multipliers, 8 * BLOCK_ROWS)
+    return Replicates(len(keys), multipliers, 8 * (rows_in_memory or BLOCK_ROWS))
 
 
 def replicate_factors(survey: Survey, count: int) -> Floats:
@@ -140,7 +145,7 @@ def repeat(
         return results
 
     room = max(min(source.limit // 8, 1 << 27), 1 << 24)
-    size = max(1, min(AT_ONCE, room // replicates.size))
+    size = max(1, min(AT_ONCE, room // replicates.size, max(16, -(-replicates.count // 2))))
     batches = [range(start, min(start + size, replicates.count)) for start in range(0, replicates.count, size)]
     inquiry.progress.expect(replicates.count, "replicates")
     width = 2 * source.threads if sample.height < 1.5 * BLOCK_ROWS else 1

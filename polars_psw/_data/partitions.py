@@ -16,7 +16,8 @@ from polars_psw._data.batches import Batch
 from polars_psw._data.columns import Column
 from polars_psw._data.fingerprint import Fingerprint
 from polars_psw._data.progress import Progress
-from polars_psw._data.source import Source, read
+from polars_psw._data.reading import batches_of, read
+from polars_psw._data.source import Source
 from polars_psw._data.workers import Pass, Workers, quiet_numerics
 from polars_psw._errors import DataError, listing
 from polars_psw._numeric.plan import Task, add
@@ -143,7 +144,7 @@ class Reader:
                 f"in {listing(wrong)}: {wrong[0]!r} is {schema.get(wrong[0], 'absent')}, not {self._dtypes[wrong[0]]}. "
                 "Cast them to one schema."
             )
-        for frame in read(self._frame, self._columns, self._keep).collect_batches(chunk_size=self._rows):
+        for frame in batches_of(read(self._frame, self._columns, self._keep), self._rows):
             self.seen.include(frame, self._others)
             yield frame
 

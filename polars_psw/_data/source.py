@@ -2,33 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import polars as pl
 
-from polars_psw._data.batches import Batch, Budget
-from polars_psw._data.columns import Column, named
+from polars_psw._data.batches import BLOCK_ROWS, Batch, Budget
+from polars_psw._data.columns import Column
 from polars_psw._data.fingerprint import Fingerprint, changed
 from polars_psw._data.progress import Progress
+from polars_psw._data.reading import batches_of, read
 from polars_psw._data.selection import Selection
 from polars_psw._data.workers import Pass, Workers, quiet_numerics
 from polars_psw._numeric.plan import Plan, Task, drive
 
 T = TypeVar("T")
 FEWEST_ROWS, MOST_ROWS = 1024, 1 << 20
-
-
-def aliased(columns: Sequence[Column]) -> list[pl.Expr]:
-    return [column.expr.alias(column.key) for column in columns]
-
-
-def read(frame: pl.LazyFrame, columns: Sequence[Column], keep: Sequence[str] = ()) -> pl.LazyFrame:
-    """The columns under their keys, beside the frame's own columns in `keep`."""
-    new = [column for column in columns if column.key != column.given.name]
-    if not keep and all(column.given.name for column in columns):
-        return frame.select(aliased(columns))
-    names = dict.fromkeys([*keep, *(column.key for column in columns)])
-    return frame.with_columns(aliased(new)).select(named(name) for name in names)  # constants are broadcast
 
 
 class Source(ABC):
@@ -43,8 +32,8 @@ class Source(ABC):
         self.ordered = False  # this question depends on the order of the rows
 
     def batch_rows(self, columns: int) -> int:
-        # A sixth of the limit, since Polars reads ahead and a batch is copied as it is filtered and encoded.
-        return max(FEWEST_ROWS, min(MOST_ROWS, self.limit // (6 * 8 * columns)))
+        # A tenth of the limit, since Polars reads ahead and a batch is copied as it is filtered and encoded.
+        return max(FEWEST_ROWS, min(MOST_ROWS, self.limit // (10 * 8 * columns)))
 
     def prepare(self, extra: Sequence[Column], progress: Progress) -> None:
         """Get ready for a question that reads these columns beside the core ones."""
@@ -111,7 +100,7 @@ class FrameSource(Source):
             yield from self._evaluate(self.frame, columns).with_columns(own).iter_slices(rows)
         else:
             self._remember()
-            yield from self._verified(read(self.frame, columns, keep).collect_batches(chunk_size=rows), [], False)
+            yield from self._verified(batches_of(read(self.frame, columns, keep), rows), [], False)
 
     def _evaluate(self, frame: pl.DataFrame, columns: Sequence[Column]) -> pl.DataFrame:
         known = self._evaluated
@@ -125,9 +114,9 @@ class FrameSource(Source):
         rows = self.batch_rows(len(self.columns))
         if isinstance(self.frame, pl.DataFrame):
             return self._evaluate(self.frame, self.columns).iter_slices(rows)
-        batches = read(self.frame, self.columns).collect_batches(chunk_size=rows)
+        batches = batches_of(read(self.frame, self.columns), rows)
         others = [column.key for column in self.columns[len(self.core) :]]
-        return self._verified(batches, others, self.ordered) if verify else iter(batches)
+        return self._verified(batches, others, self.ordered) if verify else batches
 
     def _verified(self, batches: Iterator[pl.DataFrame], others: list[str], ordered: bool) -> Iterator[pl.DataFrame]:
         seen = Fingerprint([column.key for column in self.core])
@@ -169,10 +158,12 @@ class FrameSource(Source):
         if selection not in self._selected:
             if self._budget.room < self.limit // 4:
                 self._forget([s for s in self._selected if s not in self._asked] or list(self._selected))
-            frame = pl.concat([selection.apply(batch) for batch in self._held], rechunk=False)
+            frames = [selection.apply(batch) for batch in self._held]
+            if sum(frame.height for frame in frames) < 4 * BLOCK_ROWS * len(frames):
+                frames = [pl.concat(frames)]  # scraps would leave threads idle
             copied = selection.keep is not None or selection.subgroups is not None
-            starts = range(0, frame.height, MOST_ROWS)
-            batches = [Batch(frame.slice(start, MOST_ROWS), start, self._budget) for start in starts]
+            starts = accumulate((frame.height for frame in frames), initial=0)
+            batches = [Batch(frame, start, self._budget) for frame, start in zip(frames, starts, strict=False)]
             for batch in batches if copied else []:
                 batch.spent = int(batch.frame.estimated_size())
                 self._budget.room -= batch.spent

@@ -61,7 +61,7 @@ def refit_many(
     dominance = fit.information.diagonal.max() / fit.information.diagonal[:: likelihood.width].max()
     if dominance > 1e6:
         return result, converged
-    tolerance /= max(1.0, dominance / 100)
+    tolerance, loose = (value / max(1.0, dominance / 100) for value in (tolerance, max(tolerance, 1e-9)))
     which, beta, length = np.arange(count), result.copy(), np.ones(count)
     gradient, noise = yield from measure(beta, which, np.full(count, tolerance >= COARSE))
     history: list[tuple[Floats, Floats, Floats]] = []
@@ -70,7 +70,12 @@ def refit_many(
     for iteration in range(MOST_STEPS):
         step = _direction(fit, history, gradient)
         rise = _dot(step, gradient)
-        done = rise <= goal
+        # Rows on their way to separation keep `rise` up long after they have ceased to matter, so a strict goal is
+        # judged by the full-sample information.
+        done = rise <= goal * (loose / tolerance)
+        done[done] = (
+            _dot(fit.information.solve(gradient[done]), gradient[done]) <= goal[done] if loose > tolerance else True
+        )
         # Residuals that all but vanish mean complete separation, where a small gradient proves nothing.
         converged[which[done]] = noise[done] > 0.05 * fit.noise
         result[which[done]] = (beta + step)[done]
