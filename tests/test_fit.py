@@ -305,3 +305,13 @@ def test_a_coefficient_that_no_row_bears_on_is_null(toy):
 def test_outliers_that_the_warm_start_misses():
     wild = pl.col("z").cum_count().is_in([2, 3, 4, 5, 6, 7])
     assert worst_smd(simulate(70_000).with_columns(a=pl.when(wild).then(9999).otherwise("a")).psw.design("z", X)) < 1e-9
+
+
+def test_rare_and_missing_levels_among_many_rows():
+    frame = simulate(70_000).with_columns(
+        g=pl.when(ROW % 97 != 0).then("g"), half=pl.when(ROW.is_between(1, 20)).then(pl.lit("rare")).otherwise("half")
+    )
+    as_enums = frame.cast({"g": pl.Enum(["north", "south", "west"]), "half": pl.Enum(["rare", "x", "y"])})
+    expected = as_enums.psw.design("z", ["g", "half"], missing="indicator", memory_limit="1MB").fit().coefficients
+    same(frame.psw.design("z", ["g", "half"], missing="indicator").fit().coefficients, expected)
+    assert worst_smd(frame.psw.design("z", ["g", "half"], missing="indicator")) < 1e-9

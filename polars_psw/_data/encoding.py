@@ -9,6 +9,7 @@ import polars as pl
 from scipy import sparse
 
 from polars_psw._data.batches import Block
+from polars_psw._data.lookup import Lookup
 from polars_psw._data.pieces import Effect, Piece
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.conditioning import Conditioning
@@ -53,16 +54,8 @@ def _code(piece: Piece, many_rows: bool) -> pl.Expr:
     x = pl.col(piece.key)
     if len(piece.levels) == 2 and isinstance(piece.levels[1], str):
         return x.cast(pl.String).eq_missing(piece.levels[1]).cast(pl.UInt8)
-    if many_rows and len(piece.levels) <= 32 and isinstance(piece.levels[0], str):
-        # A few bits of a hash that happen to tell the levels apart are several times faster than comparing text.
-        hashes = pl.Series(piece.levels, dtype=pl.String).hash().to_numpy()
-        for shift in range(52):
-            if len(set(bits := (hashes >> shift) & 4095)) == len(hashes):
-                table = np.zeros(4096, dtype=np.uint8)
-                table[bits] = range(len(bits))
-                return pl.lit(pl.Series(table)).gather(
-                    (x.cast(pl.String).hash() // (1 << shift) & 4095).cast(pl.UInt32)
-                )
+    if many_rows and (lookup := Lookup.of(piece.levels)):
+        return lookup.code(x)
     return piece.code(x).fill_null(0)
 
 

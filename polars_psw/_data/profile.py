@@ -11,6 +11,7 @@ import polars as pl
 from polars_psw._data.batches import Batch, Block, every
 from polars_psw._data.columns import Column
 from polars_psw._data.encoding import Encoding
+from polars_psw._data.lookup import Lookup
 from polars_psw._data.pieces import Effect, Level, Piece, as_levels
 from polars_psw._data.terms import Atom, Product, columns_of
 from polars_psw._errors import DataError, count, listing
@@ -35,6 +36,15 @@ class _Levels:
         return self
 
 
+def _distinct(values: pl.Series) -> pl.Expr:
+    """A few rows mostly have all the levels, and that is quicker to confirm than it is to search the rest."""
+    if values.dtype == pl.String and len(values) >= MANY_ROWS:
+        likely = values.gather(np.arange(0, len(values), len(values) // 2000)).unique()
+        if (lookup := Lookup.of(likely.sort(nulls_last=True).to_list())) and lookup.covers(values):
+            return pl.lit(likely)
+    return pl.col(values.name).unique()
+
+
 @dataclass(frozen=True)
 class Profiler:
     kept: Callable[[Block], Mask | None]  # which of the selection's rows are analysed; None for all
@@ -49,11 +59,12 @@ class Profiler:
         gappy = [column for column in columns if column.numeric and self.holes[column]]
 
         def facts(batch: Batch) -> tuple[tuple[_Levels, ...], Floats]:
-            uniques = (as_levels(pl.col(c.key).unique(), c.given.dtype).head(MOST_LEVELS + 1) for c in factors)
+            frame = batch.filtered(kept)
+            uniques = (as_levels(_distinct(frame[c.key]), c.given.dtype).head(MOST_LEVELS + 1) for c in factors)
             present = [pl.col(column.key).fill_nan(None) for column in gappy]
             sums = (x.sum() if i else x.count() for x in present for i in range(2))
             wanted = [*(unique.implode() for unique in uniques), *sums]
-            row = batch.filtered(kept).select(expr.alias(str(i)) for i, expr in enumerate(wanted)).row(0)
+            row = frame.select(expr.alias(str(i)) for i, expr in enumerate(wanted)).row(0)
             return tuple(map(_Levels, row[: len(factors)])), np.reshape(row[len(factors) :], (-1, 2))
 
         found, sums = (yield from total(facts, whole=True)) if factors or gappy else ((), np.zeros((0, 2)))

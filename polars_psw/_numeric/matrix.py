@@ -50,10 +50,21 @@ class Matrix:
     def gram(self, weights: Floats | Mask, dtype: type = np.float64) -> GramParts:
         """X'WX for non-negative weights, in parts that `assemble` joins once they are summed."""
         root = np.sqrt(weights, dtype=float)
-        scaled: Floats = self.dense.astype(dtype, copy=False)
-        scaled = np.multiply(scaled, root.astype(dtype), out=None if scaled is self.dense else scaled)
-        corner = np.dot(scaled, scaled.T).astype(float)  # NumPy recognises the symmetric product, and halves the work
-        return (corner, *self.levels.gram(root, scaled)) if self.levels else (corner, None, None)
+        terms = len(self.dense)
+        scaled: Floats = np.empty(
+            (-(-terms // 8) * 8 if terms % 8 > 4 else terms, len(root)), dtype
+        )  # whole BLAS tiles
+        scaled[terms:] = 0.0
+        if dtype is np.float64:
+            np.multiply(self.dense, root, out=scaled[:terms])
+        else:  # two steps are faster than a product that converts as it goes
+            scaled[:terms] = self.dense
+            scaled *= root.astype(dtype)
+        corner = np.dot(scaled, scaled.T)[:terms, :terms].astype(float)  # NumPy sees the symmetry, and halves the work
+        if not self.levels:
+            return corner, None, None
+        cross, own = self.levels.gram(root, scaled)
+        return corner, cross[:, :terms], own
 
     def squared(self) -> "Matrix":
         return Matrix(self.dense**2, self.levels and self.levels.squared())
