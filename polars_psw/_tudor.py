@@ -5,7 +5,8 @@ from typing import Any, Unpack, cast
 
 import polars as pl
 
-from polars_psw._analysis.matching import UNIT, Matcher, Rules
+from polars_psw._analysis.match_rules import Rules
+from polars_psw._analysis.matching import UNIT, Matcher
 from polars_psw._analysis.study import Study
 from polars_psw._checks import frozen
 from polars_psw._data.columns import Catalogue, IntoColumn
@@ -117,17 +118,9 @@ def tudor(frame: F, treatment: IntoColumn, covariates: Covariates, **options: Un
     roles = replace(roles, crossed=crossed, reused=rules.replace)
 
     source = FrameSource(result(rows.schema, rows.produce, eager=False), roles.core, first.source.limit)
-    study = Study(roles, source, first.progress, parent=first, matching=_in_words(rules, first), follows_parent=sampled)
+    study = Study(
+        roles, source, first.progress, parent=first, matching=rules.in_words(first.roles), follows_parent=sampled
+    )
     design: TudorDesign[F] = TudorDesign._of(study, eager)
     design._matcher = matcher
     return design
-
-
-def _in_words(rules: Rules, study: Study) -> str:
-    distance = "the Mahalanobis distance" if rules.distance == "mahalanobis" else "the logit of the score"
-    exact = ", ".join(given.label for given in study.roles.catalogue.many(rules.exact, "exact"))
-    parts = [f"{rules.method} {rules.ratio}:1 matching to the {rules.focal} group on {distance}"]
-    parts += [f"with{'' if rules.replace else 'out'} replacement"]
-    parts += [f"within a caliper of {rules.caliper} standard deviations of the logit"] * (rules.caliper is not None)
-    parts += [f"exactly on {exact}"] * bool(exact)
-    return ", ".join(parts + [f"at a skip cost of {rules.skip_cost}"] * (rules.skip_cost is not None))

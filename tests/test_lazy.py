@@ -190,6 +190,8 @@ def test_progress(toy, monkeypatch, capsys):
 @pytest.mark.parametrize("frame", ["people", "people.lazy()"])
 def test_ctrl_c_stops_a_long_bootstrap(frame):
     script = f"""
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 import polars_psw as psw
 people = psw.datasets.survey(2000)
 {frame}.psw.wate("smoker", ["age"], "spend", se=psw.Bootstrap(10**7), progress=True).lazy().collect()

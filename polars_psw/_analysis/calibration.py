@@ -10,8 +10,8 @@ from polars_psw import _checks as check
 from polars_psw import _estimands as estimands
 from polars_psw._analysis import effect
 from polars_psw._analysis.cohort import Fitted, Weighting, group_of
+from polars_psw._analysis.cuts import score_cuts
 from polars_psw._analysis.estimators import Estimate, Influence
-from polars_psw._analysis.fitting import score_cuts
 from polars_psw._analysis.inference import Inferrer, choose
 from polars_psw._analysis.means import contrasts, weighted_means
 from polars_psw._analysis.scores import Scorer

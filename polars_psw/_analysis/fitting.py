@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_psw._analysis import learner, separation
 from polars_psw._analysis.cohort import Cohort, Fitted, Trim, group_of
+from polars_psw._analysis.cuts import optimal_cut, score_cuts
 from polars_psw._analysis.scores import Features, Learned, Outside, Parametric, Scorer
 from polars_psw._data.batches import Batch, Block, every
 from polars_psw._data.encoding import Encoding
@@ -52,16 +53,6 @@ def group_sizes(cohort: Cohort) -> Plan[Ints]:
     return np.zeros(cohort.groups, dtype=int) if found is None else found.astype(int)
 
 
-def score_cuts(fitted: Fitted, group: int, bins: int, *, gather: bool) -> Plan[Floats]:
-    """Inner edges of equal-count bins of a group's score. A row belongs above the edges that its score exceeds."""
-
-    def values(block: Block) -> tuple[Floats, Floats]:
-        return fitted.scorer.scores(block)[group], fitted.cohort.counts(block)
-
-    # The margin keeps rows of one score together, however each was rounded.
-    return (yield from quantiles(values, (np.arange(1, bins) / bins).tolist(), gather=gather)) * (1 + 1e-9)
-
-
 @dataclass(frozen=True)
 class Fitter:
     roles: Roles
@@ -94,7 +85,7 @@ class Fitter:
 
     def trim(self, fitted: Fitted) -> Plan[Cohort]:
         rule, cohort = self.roles.trim, fitted.cohort
-        cut = Cut(alpha=rule) if isinstance(rule, float) else Cut(gamma=(yield from _optimal_cut(fitted)))
+        cut = Cut(alpha=rule) if isinstance(rule, float) else Cut(gamma=(yield from optimal_cut(fitted)))
         return replace(cohort, trim=Trim(fitted.scorer, cut))
 
     def recalibrate(self, fitted: Fitted, method: str) -> Plan[Parametric]:
@@ -196,19 +187,3 @@ def _sample(encoding: Encoding, cohort: Cohort, rows: int) -> Plan[tuple[Rows, f
     parts, weight = yield from total(take, whole=True)
     matrices, groups, weights = zip(*parts, strict=True)
     return Rows(Matrix.stack(matrices), np.concatenate(groups), np.concatenate(weights)), weight
-
-
-def _optimal_cut(fitted: Fitted) -> Plan[float]:
-    """Crump's rule: the largest γ that is twice the mean of g = Σ 1/e over the rows with g ≤ γ."""
-    gamma, kept = 1e200, -1
-
-    def below(block: Block) -> Floats:
-        g, weight = (1 / fitted.scorer.scores(block)).sum(axis=0), fitted.cohort.sampling(block)
-        g, weight = g[g <= gamma], weight[g <= gamma]
-        return np.array([np.count_nonzero(weight), weight.sum(), weight @ g])
-
-    while True:  # each round lowers γ and drops rows, so it ends, at the largest solution
-        rows, weight, sum_g = yield from total(below)
-        if rows in (kept, 0):
-            return gamma
-        gamma, kept = min(gamma, float(2 * sum_g / weight)), rows

@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_psw import _checks as check
 from polars_psw._analysis.cohort import group_of
+from polars_psw._analysis.match_rules import Rules
 from polars_psw._analysis.study import Inquiry, Sample, Study
 from polars_psw._analysis.tables import Rows, Table, table
 from polars_psw._data.batches import Block
@@ -23,36 +24,6 @@ from polars_psw._numeric.matching import match_sets, whiten
 from polars_psw._numeric.plan import Plan, total
 
 UNIT = f"{PRIVATE}unit"
-
-
-@dataclass(frozen=True)
-class Rules:
-    distance: str = "mahalanobis"
-    caliper: float | None = 0.2
-    ratio: int = 1
-    replace: bool = False
-    exact: object = None
-    method: str = "greedy"
-    skip_cost: float | None = None
-    focal: str = "treated"
-    ties: str = "first"
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        check.choice("distance", self.distance, ("mahalanobis", "score"))
-        check.choice("method", self.method, ("greedy", "optimal"))
-        check.choice("focal", self.focal, ("treated", "control"))
-        check.choice("ties", self.ties, ("first", "random"))
-        check.whole("ratio", self.ratio, 1)
-        check.flag("replace", self.replace)
-        if self.caliper is not None:
-            check.between("caliper, if not None,", self.caliper, 0)
-        if check.whole("seed", self.seed, 0) and self.ties != "random":
-            raise DataError('seed breaks ties at random, so it needs ties="random".')
-        if self.skip_cost is not None:
-            check.between("skip_cost", self.skip_cost, 0, closed=True)
-            if self.method != "optimal":
-                raise DataError('skip_cost is a price in an optimal matching, so it needs method="optimal".')
 
 
 @dataclass(frozen=True)

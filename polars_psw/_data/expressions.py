@@ -7,13 +7,7 @@ import polars as pl
 
 def is_by_row(expr: pl.Expr, schema: pl.Schema) -> bool:
     """Whether a row's value depends on that row alone, so that any other set of rows gives it the same one."""
-    try:
-        return expr.meta.is_row_separable(schema=schema)
-    except TypeError:  # before Polars 2.2 it takes no schema, and cannot judge selectors or Python functions
-        try:
-            return expr.meta.is_row_separable()
-        except pl.exceptions.PolarsError:
-            return False
+    return expr.meta.is_row_separable(schema=schema)
 
 
 def selected(expr: pl.Expr, schema: pl.Schema) -> list[str]:
