@@ -175,7 +175,7 @@ class Inferrer:
             replicates,
             estimate_all,
             refit=method.name != "fixed",
-            tolerance=1e-9 if rough else 1e-14,
+            tolerance=1e-9 if rough else 1e-12,
         )
         reasons.extend(str(failure) for failure in found if isinstance(failure, FitError))
         draws = np.stack([values * np.nan if isinstance(row, FitError) else row for row in found])

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 import polars as pl
 
@@ -22,9 +22,12 @@ def read(frame: pl.LazyFrame, columns: Sequence[Column], keep: Sequence[str] = (
 
 
 def batches_of(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    if rows >= 400_000:  # the limit is ample
+        yield from query.collect_batches(chunk_size=rows)
+        return
     # A streaming query queues some 35 of its chunks ahead of a slow reader, so their size sets the peak memory. One
     # that only renames columns would pass on whole row groups; numbering the rows makes it split them.
-    with _small_chunks(max(1024, rows // 8)) if rows < 400_000 else nullcontext():
+    with _small_chunks(max(1024, rows // 8)):
         for batch in query.with_row_index(PRIVATE).collect_batches(chunk_size=rows):
             yield batch.drop(PRIVATE)
 
