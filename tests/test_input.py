@@ -107,6 +107,7 @@ def test_faults_in_values_fail_on_collection(toy, change, options, message):
         (lambda f: f.psw.design("z", [pl.col("age") ** 2]), "'age'"),
         (lambda f: f.psw.design("z", ["z", "a"]), "cannot also be a covariate"),
         (lambda f: f.psw.design("z"), "needs covariates"),
+        (lambda f: f.psw.design("z", pl.col("a").drop_nulls()), "a value for each row"),
         (lambda f: f.psw.design("z", cs.starts_with("nothing")), "selects no column"),
         (lambda f: f.psw.design("z", pl.concat_list("a", "b")), "numeric or Boolean"),
         (lambda f: f.psw.design("z", psw.spline("g")), "'g' is String"),

@@ -10,7 +10,7 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_psw._checks import several
-from polars_psw._data.expressions import describe, is_by_row, selected
+from polars_psw._data.expressions import changes_length, describe, is_by_row, selected
 from polars_psw._errors import DataError, listing
 
 IntoColumn: TypeAlias = str | pl.Expr
@@ -163,6 +163,8 @@ class Catalogue:
             output = pl.LazyFrame(schema=self.schema).select(spec).collect_schema()
         except pl.exceptions.PolarsError as error:
             raise DataError(f"{role} cannot be computed from this frame: {str(error).splitlines()[0]}") from error
+        if len(output) == 1 and changes_length(spec, self.schema):
+            raise DataError(f"{role} must give a value for each row, but {describe(spec)!r} does not. Use subset.")
         picked = selected(spec, self.schema)
         if spec.meta.is_column_selection():
             found = self.many([name for name in output if name not in skip], role)

@@ -10,6 +10,12 @@ def is_by_row(expr: pl.Expr, schema: pl.Schema) -> bool:
     return expr.meta.is_row_separable(schema=schema)
 
 
+def changes_length(expr: pl.Expr, schema: pl.Schema) -> bool:
+    """Whether it is sure to drop or add rows, as a filter does."""
+    meta = expr.meta
+    return is_by_row(expr, schema) and not (meta.is_length_preserving(schema=schema) or meta.is_scalar(schema=schema))
+
+
 def selected(expr: pl.Expr, schema: pl.Schema) -> list[str]:
     """The columns that the selectors inside an expression pick."""
     if not expr.meta.has_multiple_outputs():
