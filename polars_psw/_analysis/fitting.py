@@ -71,9 +71,9 @@ class Fitter:
         return (yield from self._solve(Features(encoding), GROUP_FAMILIES[roles.model], cohort, rows=profiler.rows))
 
     def _encoding(self, profiler: Profiler, before: Scorer | None) -> Plan[Encoding]:
-        effects = yield from profiler.effects(self.roles.terms)
         if isinstance(before, Learned):
             return before.encoding
+        effects = yield from profiler.effects(self.roles.terms)
         if isinstance(before, Parametric):
             earlier = before.features.encoding
             effects = retuned(earlier.effects, effects)

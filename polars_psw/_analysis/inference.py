@@ -1,8 +1,8 @@
 """Standard errors and intervals for any estimator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -12,14 +12,14 @@ from polars_psw._analysis import resampling
 from polars_psw._analysis.cohort import Fitted
 from polars_psw._analysis.estimators import Estimate, Estimator
 from polars_psw._analysis.linearised import linearised_variance
-from polars_psw._analysis.structure import Structure, degrees_of_freedom, structure_of, units_by_group
+from polars_psw._analysis.structure import Structure, occupancy, structure_of
 from polars_psw._analysis.study import Inquiry, Sample
 from polars_psw._data.columns import Column
 from polars_psw._data.inspection import weight_rule
 from polars_psw._data.roles import Roles
 from polars_psw._errors import DataError, FitError
 from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.plan import Plan, attempt, finished, together
+from polars_psw._numeric.plan import Plan, attempt, together
 from polars_psw._options import Bootstrap
 
 
@@ -105,14 +105,10 @@ class Inferrer:
 
     def _degrees(self, sample: Sample) -> Plan[int | None]:
         survey = self.inquiry.roles.survey
-        cohort, pooled = sample.fitted.cohort, self._structure.layers[0].pooled
-        plans: list[Plan[Any]] = [
-            finished(len(self.method.columns) - 1)
-            if self.method.columns
-            else degrees_of_freedom(self._structure, cohort),
-            units_by_group(self._structure, cohort) if pooled else finished(sample.sizes),
-        ]
-        df, units = yield from together(plans)
+        pooled = self._structure.layers[0].pooled
+        df, units = yield from occupancy(self._structure, sample)
+        if self.method.columns:
+            df = len(self.method.columns) - 1
         if df is not None and df < 1 and not (survey and survey.df):
             message = "The analysed rows lie in too few PSUs or clusters for a standard error, so it is null."
             self.inquiry.note("variance", sample, message)
@@ -184,7 +180,7 @@ class Inferrer:
         self._count_failures(sample, np.isnan(draws).sum(axis=0).max(initial=0), len(draws), reasons)
 
         df = yield from self._degrees(sample)
-        split: Callable[[Floats], list[Floats]] = lambda array: np.split(array, edges)  # noqa: E731
+        split = partial(np.split, indices_or_sections=edges)
         estimates = [estimate for _, estimate in working]
         if not method.bootstrap:
             assert roles.survey is not None
@@ -201,7 +197,7 @@ class Inferrer:
         finding = f"{failed:,} of {count:,} replicates gave no estimate"
         reason = f" In one of them: {reasons[0]}" if reasons else ""
         if failed > 0.1 * count:
-            remedy = 'psw.Bootstrap(kind="fractional"), ' if self.method.bootstrap else ""
+            remedy = 'psw.Bootstrap(kind="fractional"), or ' if self.method.bootstrap else ""
             raise FitError(f"At most 10% of replicates may fail, but {finding}. Try {remedy}a smaller model.{reason}")
         if failed:
             self.inquiry.note("replicates", sample, f"{finding}, and the standard error rests on the others.{reason}")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_psw._analysis.cohort import Cohort, group_of
-from polars_psw._analysis.study import Inquiry
+from polars_psw._analysis.cohort import group_of
+from polars_psw._analysis.study import Inquiry, Sample
 from polars_psw._data.batches import Block
 from polars_psw._data.columns import Column
 from polars_psw._data.grouping import ROWS, Counts, Grouping
@@ -129,25 +129,23 @@ def _two_way(table: pl.DataFrame, first: Column, second: Column) -> Structure:
     return Structure(tuple(layers))
 
 
-def degrees_of_freedom(structure: Structure, cohort: Cohort) -> Plan[int | None]:
-    """PSUs less strata, of those that hold an analysed row; None for normal intervals."""
+def occupancy(structure: Structure, sample: Sample) -> Plan[tuple[int | None, Ints]]:
+    """The degrees of freedom (None for normal intervals), and the clusters or rows that each group has.
+
+    The degrees of freedom are PSUs less strata, of those that hold an analysed row.
+    """
     if structure.layers is PLAIN:
-        return None
+        return None, sample.sizes
+    cohort, pooled = sample.fitted.cohort, [layer for layer in structure.layers if layer.pooled]
 
-    def present(block: Block) -> tuple[Tally | float, ...]:
-        used = np.sign(cohort.counts(block))
-        return tuple(layer.tally(block, used[:, None]) if layer.pooled else used.sum() for layer in structure.layers)
+    def present(block: Block) -> tuple[Tally, ...]:
+        rows = np.eye(cohort.groups)[group_of(block)] * cohort.counts(block)[:, None]
+        return tuple(layer.tally(block, rows) for layer in pooled)
 
-    found = yield from total(present)
-    held = [int(np.count_nonzero(part.totals()) if isinstance(part, Tally) else part) for part in found]
-    return min(held[:2]) - 1 if len(held) == 3 else held[0] - (held[1] if len(held) == 2 else 1)
-
-
-def units_by_group(structure: Structure, cohort: Cohort) -> Plan[Ints]:
-    """The clusters or PSUs that hold an analysed row of each group."""
-    layer = structure.layers[0]
-
-    def present(block: Block) -> Tally:
-        return layer.tally(block, np.eye(cohort.groups)[group_of(block)] * cohort.counts(block)[:, None])
-
-    return np.asarray(np.count_nonzero((yield from total(present)).totals(), axis=0))
+    found = [tally.totals() for tally in (yield from total(present))]
+    held, units = [int(np.count_nonzero(totals.any(axis=1))) for totals in found], sample.sizes
+    if structure.layers[0].pooled:
+        units = np.count_nonzero(found[0], axis=0)
+    else:
+        held.insert(0, sample.n)
+    return min(held[:2]) - 1 if len(held) == 3 else held[0] - (held[1] if len(held) == 2 else 1), units

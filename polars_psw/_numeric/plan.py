@@ -97,7 +97,7 @@ def within(rows: Hashable, plan: Plan[T]) -> Plan[T]:
             tasks = plan.send(reply)
         except StopIteration as stop:
             return stop.value  # type: ignore[no-any-return]
-        reply = yield [task if task.rows is not None else replace(task, rows=rows) for task in tasks]
+        reply = yield [replace(task, rows=rows) for task in tasks]
 
 
 class Shared(Generic[T]):
