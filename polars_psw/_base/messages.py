@@ -1,13 +1,21 @@
 """The text of errors and warnings.
 
-A message is a row of parts. Most are plain text. A part that names an option is an `Option`, and one whose wording
-differs between Python and the command line is a `Wording`, so each interface can spell them in its own way.
+A message is a row of parts, so that Python, the command and the report can each spell it in their own way without
+reading its text. Most parts are plain text. The others are:
+
+- an `Option`, which the command spells as a flag, and a `Wording`, which differs between Python and the command;
+- a `Name`, which the report replaces by its label, and `Jargon`, which it puts in plainer words;
+- a `Remedy`, which the report leaves out, and a `Consequence`, which it gives once for all the cases that share it.
+
+The report shows the notes of a design and any `FitError`, so only those need the last four.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
+from string import Formatter
+from typing import Literal, TypeAlias
 
+NameKind: TypeAlias = Literal["column", "term", "level", "group", "estimand"]
 _NO_VALUE = "\0"  # None is a value that an option can have
 
 
@@ -54,6 +62,39 @@ class Wording:
         return self.python
 
 
+@dataclass(frozen=True)
+class Name:
+    """Something of the user's that a message names. As a string it is quoted, if it is text."""
+
+    kind: NameKind
+    value: object
+
+    def __str__(self) -> str:
+        return listing([self.value])
+
+
+@dataclass(frozen=True)
+class Jargon:
+    """Words that someone with a dataframe at hand knows, and the plain ones for someone who has only the report."""
+
+    usual: str
+    plain: str
+
+    def __str__(self) -> str:
+        return self.usual
+
+
+_PLAIN = {
+    "row": "participant",
+    "rows": "participants",
+    "Rows": "Participants",
+    "which": "who",  # of rows
+    "is null": "cannot be given",
+    "are null": "cannot be given",
+    "|smd|": "standardised differences",
+}
+
+
 @dataclass(frozen=True, init=False)
 class Message:
     """Parts in a row. As a string it is in Python's spelling.
@@ -62,10 +103,10 @@ class Message:
     Pass trim=0.1, or use subset.
     """
 
-    parts: tuple[str | Option | Wording, ...]
+    parts: tuple["Part", ...]  # a plain message among them is unpacked; a remedy or a consequence stays whole
 
     def __init__(self, *parts: "Part") -> None:
-        flat = [inner for part in parts for inner in (part.parts if isinstance(part, Message) else [part])]
+        flat = [inner for part in parts for inner in (part.parts if type(part) is Message else [part])]
         object.__setattr__(self, "parts", tuple(flat))
 
     def __str__(self) -> str:
@@ -74,8 +115,44 @@ class Message:
     def __hash__(self) -> int:
         return hash(str(self))  # an option's value may be a list
 
+    def names(self, kind: NameKind) -> list[object]:
+        """The values of the names of one kind that it gives."""
+        found: list[object] = []
+        for part in self.parts:
+            if isinstance(part, Message):
+                found += part.names(kind)
+            elif isinstance(part, Name) and part.kind == kind:
+                found.append(part.value)
+        return found
 
-Part: TypeAlias = str | Option | Wording | Message
+
+class Remedy(Message):
+    """The part of a message that says what to do."""
+
+
+class Consequence(Message):
+    """Whole sentences that follow a finding, and say what it means for the results."""
+
+
+Part: TypeAlias = str | Option | Wording | Name | Jargon | Message
+
+
+def say(template: str, /, **fields: Part | float) -> Message:
+    """`str.format` for a message, whose fields stay parts. A field that is not given is one of the words of jargon.
+
+    The template must be a literal, since a user's text may hold braces.
+
+    >>> message = say("No {row} of {group} outlives {time:.1f}.", group=Name("group", "a"), time=2 / 3)
+    >>> print(message, message.names("group"))
+    No row of 'a' outlives 0.7. ['a']
+    """
+    parts: list[Part] = []
+    for text, key, spec, _ in Formatter().parse(template):
+        parts.append(text)
+        if key is not None:
+            value = fields[key] if key in fields else Jargon(key, _PLAIN[key])
+            parts.append(value if isinstance(value, Part) else format(value, spec or ""))
+    return Message(*parts)
 
 
 def joined(separator: str, parts: Iterable[Part]) -> Message:
@@ -91,7 +168,22 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     "'a', 'b' and 1 more"
     """
     shown = [repr(v) if isinstance(v, str) else str(v) for v in values]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+    return ", ".join(shown[:most]) + _more(len(shown) - most)
+
+
+def name_list(kind: NameKind, values: Iterable[object], most: int = 8) -> Message:
+    """`listing` for names of one kind."""
+    names = [Name(kind, value) for value in values]
+    return Message(joined(", ", names[:most]), _more(len(names) - most))
+
+
+def _more(rest: int) -> str:
+    return f" and {rest:,} more" if rest > 0 else ""
+
+
+def count_rows(n: float) -> Message:
+    """`count` for rows that the report calls participants."""
+    return say("1 {row}") if n == 1 else say("{n:,} {rows}", n=int(n))
 
 
 def count(n: float, noun: str = "row") -> str:

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Iterable, Mapping
 
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Message, Option, Part, Wording
 
 # Any other option's flag is the last word of its name.
 _FLAGS = {
@@ -39,10 +39,12 @@ def in_flags(message: Message) -> str:
     return "".join(map(_spelled, message.parts))
 
 
-def _spelled(part: str | Option | Wording) -> str:
+def _spelled(part: Part) -> str:
+    if isinstance(part, Message):
+        return in_flags(part)
     if isinstance(part, Option):
         return _as_typed(part)
-    return part.command if isinstance(part, Wording) else part
+    return part.command if isinstance(part, Wording) else str(part)
 
 
 def _as_typed(option: Option) -> str:

@@ -59,19 +59,19 @@ def run(arguments: Sequence[str]) -> int:
         except BrokenPipeError:
             return PIPE_CLOSED
         except KeyboardInterrupt:
-            stderr.say("error", "Interrupted.", code="interrupted")
+            stderr.tell("error", "Interrupted.", code="interrupted")
             return INTERRUPTED
         except _Terminated:
-            stderr.say("error", "Terminated.", code="terminated")
+            stderr.tell("error", "Terminated.", code="terminated")
             return TERMINATED
         except (Exception, pl.exceptions.PanicException) as error:
             # Typer's usage errors come from Click or from its own copy of Click, depending on the version.
             if explain := getattr(error, "format_message", None):
                 where = getattr(getattr(error, "ctx", None), "command_path", "psw")
-                stderr.say("error", f"{explain().rstrip('.')}. See '{where} --help'.".replace("?.", "?"), code="usage")
+                stderr.tell("error", f"{explain().rstrip('.')}. See '{where} --help'.".replace("?.", "?"), code="usage")
                 return USAGE
             coded = _coded(error)
-            stderr.say("error", in_flags(message_of(coded)), code=coded.code)
+            stderr.tell("error", in_flags(message_of(coded)), code=coded.code)
             return GATE if isinstance(error, GateError) else FAILED
     return 0
 

@@ -63,7 +63,7 @@ class ScoreFlags:
             require_record(recipe)
         elif recipe.record is None:
             note = "The model was first saved in format 1, so drift is not looked for. Fit it again to have that."
-            reporter().say("info", note, code="no_record")
+            reporter().tell("info", note, code="no_record")
         return recipe
 
     def columns(self, recipe: Recipe) -> list[str]:

@@ -22,7 +22,7 @@ class Reporter:
     strict: bool = False
     said: dict[tuple[str, str], str] = field(default_factory=dict)  # the code, by level and message
 
-    def say(self, level: str, message: str, *, code: str) -> None:
+    def tell(self, level: str, message: str, *, code: str) -> None:
         """One line, unless it has been said already. The level is "error", "warning" or "info"."""
         if (level, message) in self.said:
             return
@@ -47,9 +47,9 @@ class Reporter:
 
     def _show(self, message: Warning | str, *_: object, **__: object) -> None:
         if isinstance(message, PswWarning):
-            self.say("warning", in_flags(message_of(message)), code=message.code)
+            self.tell("warning", in_flags(message_of(message)), code=message.code)
         else:
-            self.say("warning", str(message), code="other")
+            self.tell("warning", str(message), code="other")
 
 
 _reporters = [Reporter()]  # not a context variable, which Polars' threads would not see

@@ -215,15 +215,17 @@ def sql(text: str, flag: str, schema: pl.Schema) -> pl.Expr:
         Catalogue(schema).one(expr, flag)
         pl.DataFrame(schema=schema).select(expr)
     except DataError as error:
-        raise unusable(_without_aside(in_flags(message_of(error)))) from None
+        if isinstance(error.__cause__, pl.exceptions.PolarsError):
+            raise unusable(_reason(error.__cause__)) from None
+        raise unusable(in_flags(message_of(error))) from None
     except pl.exceptions.PolarsError as error:
-        raise unusable(_without_aside(str(error))) from None
+        raise unusable(_reason(error)) from None
     return expr
 
 
-def _without_aside(message: str) -> str:
-    """The first line, less the closing parenthesis in which Polars gives advice for Python."""
-    return re.sub(r" \([^()]*\)$", "", message.partition("\n")[0])
+def _reason(error: pl.exceptions.PolarsError) -> str:
+    """Its first line, less the closing parenthesis in which Polars gives advice for Python."""
+    return re.sub(r" \([^()]*\)$", "", str(error).partition("\n")[0])
 
 
 def dtypes(values: Sequence[str] | None) -> dict[str, type[pl.DataType]] | None:

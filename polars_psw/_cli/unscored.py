@@ -102,7 +102,7 @@ class Unscored:
                 reasons[_SHOWN:] = [f"and {len(reasons) - _SHOWN:,} more reasons"]
             message = f"{counts.total():,} of {count(rows)} got {what}: {'; '.join(reasons)}."
             if all(reason.expected for reason in counts) and counts.total() < rows:
-                reporter().say("info", message, code="unscored_rows")
+                reporter().tell("info", message, code="unscored_rows")
             else:
                 remedy = " Correct those rows, leave them out with --subset, or fit the model on rows like them."
                 warn(message, remedy, code="unscored_rows")

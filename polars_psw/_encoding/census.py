@@ -12,6 +12,7 @@ import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Option, count, listing
+from polars_psw._base.where import Where
 from polars_psw._encoding.factor_levels import find_levels
 from polars_psw._encoding.fitted_terms import Level
 from polars_psw._encoding.groups import Groups, identify
@@ -36,9 +37,9 @@ class Subgroup:
     number: int
     keys: pl.DataFrame  # those values for all subgroups, a row each
     place: int  # among the results, which pool the imputations
-    title: str  # of those results, as messages give it; empty without `by`
+    where_pooled: Where  # the rows of those results; all rows without `by`
     imputation: Any  # None if the design has none
-    name: str  # the title, with any imputation
+    where: Where  # its own rows, which are those of one imputation
     rows: Ints  # of the subset, in each group; last, those with no treatment
 
     @property
@@ -237,19 +238,19 @@ def _subgroups(roles: Roles, groups: Groups, table: pl.DataFrame) -> tuple[list[
     own = list(dict.fromkeys(column.key for column in roles.by))
     places = keys.select(pl.struct(own).rle_id()).to_series().to_list() if own else [0] * len(rows)
 
-    def described(columns: Sequence[Column], values: dict[str, Any]) -> str:
-        return ", ".join(f"{column.label}={listing([values[column.key]])}" for column in columns)
+    def described(columns: Sequence[Column], values: dict[str, Any]) -> Where:
+        return Where(levels=tuple((column.label, values[column.key]) for column in columns))
 
     subgroups = []
     for number, values in enumerate(keys.rows(named=True) or [{}]):
-        title = described(roles.by, values)
+        pooled = described(roles.by, values)
         subgroup = Subgroup(
             number=number,
             keys=keys,
             place=places[number],
-            title=title,
+            where_pooled=pooled,
             imputation=values[roles.imputation.key] if roles.imputation else None,
-            name=described(roles.keys, values) if roles.imputation else title,
+            where=described(roles.keys, values) if roles.imputation else pooled,
             rows=rows[number],
         )
         subgroups.append(subgroup)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Wording, listing
+from polars_psw._base.messages import Message, Name, Remedy, Wording, name_list, say
 from polars_psw._encoding.fitted_terms import Level, levels_of
 from polars_psw._engine.batches import Block
 from polars_psw._numeric.arrays import Mask
@@ -72,9 +72,9 @@ def ordered_levels(column: Column, values: set[Any], note: Note, *, declared: bo
     return (*known, None) if None in values else tuple(known)
 
 
-def _if_meant(label: str) -> Message:
+def _if_meant(label: str) -> Remedy:
     how = Wording(python=f"psw.factor({label!r})", command=f"{shlex.quote(f'factor({label})')} in --covariates")
-    return Message("If they really are levels, say so with ", how, ".")
+    return Remedy("If they really are levels, say so with ", how, ".")
 
 
 def _doubt_numbers(label: str, levels: list[str], note: Note) -> None:
@@ -83,13 +83,14 @@ def _doubt_numbers(label: str, levels: list[str], note: Note) -> None:
     if len(numbers) < 2 or len(numbers) < 0.6 * len(levels):
         return
     stray = sorted(set(levels) - set(numbers))
-    beside = f" beside {listing(stray, 4)}" if stray else ""
-    message = Message(
-        f"The covariate {label!r} is text, but holds numbers ({listing(numbers, 4)}){beside}, and each would become a "
-        "level of its own. ",
-        _how_to_read_numbers(label, numbers, stray),
-        _if_meant(label),
+    finding = say(
+        "The covariate {column} is text, but holds numbers ({numbers}){beside}, and each would become a level of its "
+        "own. ",
+        column=Name("column", label),
+        numbers=name_list("level", numbers, 4),
+        beside=Message(" beside ", name_list("level", stray, 4)) if stray else "",
     )
+    message = Message(finding, Remedy(_how_to_read_numbers(label, numbers, stray)), _if_meant(label))
     if len(levels) > MOST_LEVELS or any(re.search(r"[.,]\d*[1-9]", level) for level in numbers):
         raise DataError(message, code="numbers_as_text")
     note("numbers_as_text", message)
@@ -114,8 +115,10 @@ def _doubt_spellings(label: str, levels: list[str], note: Note) -> None:
             python=f"pl.col({label!r}).cast(pl.String).str.replace_all(r'\\s', '').str.to_lowercase()",
             command="\"sql(lower(replace(COLUMN, ' ', '')))\"",
         )
-        finding = f"The covariate {label!r} has labels that differ only in case or spacing ({listing(twins, 6)}), "
-        note(
-            "similar_labels",
-            Message(finding, "and each is a level of its own. Unify them, with ", how, ". ", _if_meant(label)),
+        finding = say(
+            "The covariate {column} has labels that differ only in case or spacing ({twins}), and each is a level of "
+            "its own. ",
+            column=Name("column", label),
+            twins=name_list("level", twins, 6),
         )
+        note("similar_labels", Message(finding, Remedy("Unify them, with ", how, ". "), _if_meant(label)))

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, Wording, count, listing
+from polars_psw._base.messages import Message, Name, Option, Part, Wording, count, listing, say
 from polars_psw._spec.columns import BINARY_WORDS, is_text
 from polars_psw._spec.roles import Roles
 
@@ -25,9 +25,14 @@ class Groups:
     code: pl.Expr  # of each row
 
     @cached_property
-    def names(self) -> list[str]:
-        """The labels, as messages quote them."""
-        return [listing([label]) for label in self.labels]
+    def names(self) -> list[Name]:
+        """The labels, for messages."""
+        return [Name("group", label) for label in self.labels]
+
+
+def needs_every_group(finding: Part) -> Message:
+    """The message for a group that has no rows left, as the `finding` describes it."""
+    return say("A comparison needs {rows} of every group, but {finding}.", finding=finding)
 
 
 def identify(roles: Roles, values: pl.Series, rows: list[int]) -> Groups:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, count, listing
+from polars_psw._base.messages import Message, Name, Option, Part, count, count_rows, joined, listing
 from polars_psw._engine.batches import Block
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._spec.catalogue import how_to_read_text
@@ -141,9 +141,10 @@ def _suspects(columns: Sequence[Column], run: Block) -> list[Column]:
     return [c for c in columns if frame.get_column(c.key).has_nulls() or not math.isfinite(sums.get(c.key, 0))]
 
 
-def by_column(counts: Mapping[Column, int]) -> str:
+def by_column(counts: Mapping[Column, int]) -> Message:
     """The columns whose count is not 0, for a message: "'a' (3 rows), 'b' (1 row)"."""
-    return ", ".join(dict.fromkeys(f"{column.label!r} ({count(rows)})" for column, rows in counts.items() if rows))
+    found = dict.fromkeys((column.label, rows) for column, rows in counts.items() if rows)
+    return joined(", ", (Message(Name("column", label), " (", count_rows(rows), ")") for label, rows in found))
 
 
 def _both(test: pl.Expr, among: pl.Expr | None) -> pl.Expr:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Wording, count
+from polars_psw._base.messages import Message, Remedy, Wording, count, say
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.factor_levels import Note, find_levels, ordered_levels
 from polars_psw._encoding.fitted_terms import FittedTerm, Level, TermPart
@@ -138,13 +138,14 @@ class TermLearner:
         found = yield from quantiles(values, np.linspace(0, 1, part.order + 1).tolist(), gather=self.gather)
         knots = tuple(np.unique(found[np.isfinite(found)]).tolist())
         if 1 < len(knots) <= part.order:
-            message = Message(
-                f"The spline of {part.column.label!r} has {count(len(knots) - 1, 'term')}, not {part.order}, because "
-                "tied values put knots on top of each other. Lower df, or use ",
-                Wording(python="psw.factor", command="factor(COLUMN)"),
-                " for so few values.",
+            finding = say(
+                "The spline of {column} has {terms}, not {asked}, because tied values put knots on top of each other. ",
+                column=part.column.mention,
+                terms=count(len(knots) - 1, "term"),
+                asked=part.order,
             )
-            self.note("tied_knots", message)
+            factor = Wording(python="psw.factor", command="factor(COLUMN)")
+            self.note("tied_knots", Message(finding, Remedy("Lower df, or use ", factor, " for so few values.")))
         return knots
 
 

@@ -254,7 +254,9 @@ class QuerySource(LocalSource):
                 seen.include(frame, others)
                 yield frame
         except pl.exceptions.ComputeError as error:
-            if self._print is not None and "parquet" in str(error):  # a scan keeps the layout of the file that it saw
+            # A scan keeps the layout of the file that it saw, so a rewritten one looks damaged. Polars has no class or
+            # code for that, which leaves its words as the only sign.
+            if self._print is not None and "parquet" in str(error):
                 self._forget_reads()
                 raise changed() from error
             raise

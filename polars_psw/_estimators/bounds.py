@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from polars_psw._base.errors import FitError
+from polars_psw._base.messages import Name
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._estimators.means import weighted_means
@@ -23,7 +24,7 @@ MOST_GAMMA = 1e6  # beyond this, the rows with t = 1/Γ are lost in the rounding
 _MOST_STEPS = 200
 
 
-def bounds(weighting: Weighting, key: str, gammas: Floats, names: list[str]) -> Plan[Estimate]:
+def bounds(weighting: Weighting, key: str, gammas: Floats, names: list[Name]) -> Plan[Estimate]:
     """For two groups: the least difference of means under each Γ, and then the greatest. `key` is the outcome's."""
     plain = yield from weighted_means(weighting, lambda block: block.values(key))
     assert plain.basis is not None

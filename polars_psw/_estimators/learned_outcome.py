@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Wording
+from polars_psw._base.messages import Name, Remedy, Wording, say
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
@@ -42,7 +42,7 @@ class OutcomeLearner:
         require_all_rows(source, _SUBJECT, instead, read=read)
 
     def train(
-        self, outcome: Column, encoding: Encoding, row_weights: RowWeights, names: list[str]
+        self, outcome: Column, encoding: Encoding, row_weights: RowWeights, names: list[Name]
     ) -> Plan["LearnedOutcomes"]:
         """Fit a copy to each group without each fold, with the sampling and base weights. `names` are the groups'."""
 
@@ -61,8 +61,9 @@ class OutcomeLearner:
                 rest = order[(folds[order] != held_out) & (z[order] == group)]
                 if not len(rest):
                     raise FitError(
-                        f"Cross-fitting needs every group outside each fold, but group {name} lies within one fold. "
-                        "It has too few rows or clusters to learn from: leave model out, for a regression.",
+                        "Cross-fitting needs every group outside each fold, ",
+                        say("but group {group} lies within one fold. ", group=name),
+                        Remedy("It has too few rows or clusters to learn from: leave model out, for a regression."),
                         code="empty_group",
                     )
                 copies[held_out, group] = self._fitted(x[rest], y[rest], weight[rest])

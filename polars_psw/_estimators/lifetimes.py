@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from polars_psw._base.messages import Name
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._inference.contract import Basis, Estimate, Influence, Observed, TwoValued
@@ -30,7 +31,7 @@ class Lifetimes:
     entry: str | None
     competes: bool  # whether any status may be `COMPETING`
     grid: TimeGrid  # of all events, even those of trimmed rows, which a replicate may keep
-    names: list[str]  # of the groups
+    names: list[Name]  # of the groups
 
     @cached_property
     def _key(self) -> bytes:

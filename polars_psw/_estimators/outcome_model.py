@@ -8,8 +8,9 @@ import numpy as np
 
 from polars_psw._base.errors import FitError
 from polars_psw._base.log import log
-from polars_psw._base.messages import Message, Wording, listing
+from polars_psw._base.messages import Message, Name, Remedy, Wording, name_list, say
 from polars_psw._encoding.encoding import Encoding
+from polars_psw._encoding.groups import needs_every_group
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._numeric.arrays import Floats, Mask
@@ -106,7 +107,7 @@ class OutcomeRegressions(Predictions, FittedModel):
 
 
 def regress(
-    model: OutcomeModel, row_weights: RowWeights, names: list[str], note: Callable[[Message], None]
+    model: OutcomeModel, row_weights: RowWeights, names: list[Name], note: Callable[[Message], None]
 ) -> Plan[OutcomeRegressions]:
     """Fit each group's regression, with the sampling and base weights. `names` are the groups', for messages."""
     likelihoods = [_likelihood(model, row_weights, group) for group in range(row_weights.groups)]
@@ -124,11 +125,14 @@ def regress(
         for name, fit in zip(names, fits, strict=True):
             if fit and fit.free.sum() < overall.sum():
                 lost = [model.encoding.names[j] for j in order if overall[j] and not fit.free[j]]
-                finding = (
-                    f"The outcome model of {model.outcome.label!r} cannot estimate {listing(lost)} in group {name}, so "
-                    "its predictions for other rows take that as 0. Merge rare levels, or give "
+                finding = say(
+                    "The outcome model of {y} cannot estimate {terms} in group {group}, so its predictions for other "
+                    "{rows} take that as 0. ",
+                    y=model.outcome.mention,
+                    terms=name_list("term", lost),
+                    group=name,
                 )
-                note(Message(finding, _ITS_TERMS, " fewer terms."))
+                note(Message(finding, Remedy("Merge rare levels, or give ", _ITS_TERMS, " fewer terms.")))
     beta = np.stack([coefficients for coefficients, _ in found])
     return OutcomeRegressions(model=model, outcome=model.outcome, row_weights=row_weights, beta=beta, fits=fits)
 
@@ -141,17 +145,19 @@ def _likelihood(model: OutcomeModel, row_weights: RowWeights, group: int) -> Lik
 
 
 def _fit_group(
-    model: OutcomeModel, likelihood: Likelihood[Block], free: Mask, totals: Floats, name: str
+    model: OutcomeModel, likelihood: Likelihood[Block], free: Mask, totals: Floats, name: Name
 ) -> Plan[tuple[Floats, Fit | None]]:
     if not totals[0] > 0:
-        raise FitError(f"A comparison needs rows of every group, but {name} has none.", code="empty_group")
+        raise FitError(needs_every_group(Message(name, " has none")), code="empty_group")
     try:
         return (yield from solve_regression(model.family, likelihood, free, totals))
     except SeparationError:
-        finding = (
-            f"The outcome model of {model.outcome.label!r} predicts group {name} perfectly, so it has no estimate. "
+        finding = say(
+            "The outcome model of {y} predicts group {group} perfectly, so it has no estimate. ",
+            y=model.outcome.mention,
+            group=name,
         )
-        raise FitError(finding, "Give ", _ITS_TERMS, " fewer covariates.", code="outcome_model") from None
+        raise FitError(finding, Remedy("Give ", _ITS_TERMS, " fewer covariates."), code="outcome_model") from None
 
 
 def solve_regression(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_psw._base.errors import FitError
+from polars_psw._base.messages import Name, Remedy, say
 from polars_psw._engine.batches import Block
 from polars_psw._estimators.outcome_model import OutcomeModel, solve_regression
 from polars_psw._inference.contract import Basis, Coefficients, Estimate, Influence, Observed
@@ -36,7 +37,7 @@ class Solution:
     unbounded: Mask  # infinite, or left open by rows whose outcome is predicted for certain
 
 
-def solve(model: OutcomeModel, weighting: Weighting, names: list[str]) -> Plan[Solution]:
+def solve(model: OutcomeModel, weighting: Weighting, names: list[Name]) -> Plan[Solution]:
     """Fit the regression. `names` are the groups', for messages."""
     encoding, groups = model.encoding, len(names)
     family = REGRESSIONS[model.family].family
@@ -47,15 +48,15 @@ def solve(model: OutcomeModel, weighting: Weighting, names: list[str]) -> Plan[S
     gram, totals = yield from both(likelihood.gram(), by_group)
     require_weight(totals[:, 0], weighting.target.name, names)
     free = independent_terms(gram, encoding.shown)
-    label = model.outcome.label
+    y = model.outcome.mention
     try:
         _, fit = yield from solve_regression(model.family, likelihood, free, totals.sum(axis=0))
     except (SeparationError, StalledError):
-        finding = f"The terms predict {label!r} perfectly, so the regression has no estimate. Give it fewer."
-        raise FitError(finding, code="outcome_model") from None
+        finding = say("The terms predict {y} perfectly, so the regression has no estimate. ", y=y)
+        raise FitError(finding, Remedy("Give it fewer."), code="outcome_model") from None
     if fit is None:
-        finding = f"A {model.family} regression needs an outcome that varies, but {label!r} is the same in every row."
-        raise FitError(finding, code="outcome_model")
+        rule = f"A {model.family} regression needs an outcome that varies, "
+        raise FitError(rule, say("but {y} is the same in every {row}.", y=y), code="outcome_model")
     regression = FittedRegression(terms=ModelTerms(encoding), fit=fit)
     aliased = ~free[encoding.shown]
     unbounded = ((regression.unbounded() != 0) | regression.undetermined())[0, encoding.shown] & ~aliased
@@ -82,7 +83,7 @@ def coefficients(model: OutcomeModel, weighting: Weighting, solution: Solution, 
         weighting=weighting,
         totals=solution.totals,
         compared=np.ones((len(values), row_weights.groups), dtype=bool),
-        observed=Observed.of_column(model.outcome.key, repr(model.outcome.label), _POLES.get(model.family, ())),
+        observed=Observed.of_column(model.outcome.key, model.outcome.mention, _POLES.get(model.family, ())),
         coefficients=Coefficients(fitted, transform),
     )
     return Estimate(values=values, influence=influence, weighting=weighting, basis=basis)

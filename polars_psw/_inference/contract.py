@@ -6,6 +6,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
+from polars_psw._base.messages import Part
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._numeric.arrays import Floats, Mask
@@ -72,12 +73,12 @@ class Observed:
     """The outcome whose variation within the groups a standard error measures."""
 
     values: Callable[[Block, slice], Floats]  # of some of a block's rows
-    subject: str  # in a message
+    subject: Part  # in a message
     is_of_times: bool = False
     poles: tuple[float, ...] = ()  # where the scale is infinite, so that intervals widen by themselves near there
 
     @classmethod
-    def of_column(cls, key: str, subject: str, poles: tuple[float, ...] = ()) -> Self:
+    def of_column(cls, key: str, subject: Part, poles: tuple[float, ...] = ()) -> Self:
         """For an outcome that is a column."""
         return cls(values=lambda block, rows: block.values(key)[rows], subject=subject, poles=poles)
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_psw._base.messages import Message, Option, Part, Wording, joined
+from polars_psw._base.messages import Consequence, Message, Option, Part, Remedy, Wording, joined, say
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._inference.contract import Basis, Observed
@@ -53,13 +53,15 @@ def check_events(question: Question, fitted: FittedSubgroup, method: VarianceMet
     squares, others = yield from total(partial(_spread, basis, observed, np.array([own.usual for own in sparse])))
     for own, unusual in zip(sparse, others, strict=True):
         if _misleads(basis, own.group, 1 / squares, unusual):
-            rows = f"all but {own.events} of its rows" if own.events else "all of its rows"
-            finding = (
-                f"Group {question.census.groups.names[own.group]} has {'almost ' if own.events else ''}no variation "
-                f"in {observed.subject}: {rows} have the same value. So the interval may be far too narrow, and the "
-                "p-value too small. "
+            finding = say(
+                "Group {group} has {almost}no variation in {subject}: {most} of its {rows} have the same value. ",
+                group=question.census.groups.names[own.group],
+                almost="almost " if own.events else "",
+                subject=observed.subject,
+                most=f"all but {own.events}" if own.events else "all",
             )
-            question.note("no_events", fitted, finding, _remedy(question, method, basis, observed, own.usual))
+            narrow = Consequence("So the interval may be far too narrow, and the p-value too small. ")
+            question.note("no_events", fitted, finding, narrow, _remedy(question, method, basis, observed, own.usual))
 
 
 def _tabulated(basis: Basis, observed: Observed, block: Block) -> tuple[Floats, list[Floats]]:
@@ -128,7 +130,7 @@ def _misleads(basis: Basis, group: int, sizes: Floats, unusual: Floats) -> bool:
     return bool((~others.any(axis=1) | (LEAST_EVENTS / size**2 > beside)).any())
 
 
-def _remedy(question: Question, method: VarianceMethod, basis: Basis, observed: Observed, usual: float) -> Message:
+def _remedy(question: Question, method: VarianceMethod, basis: Basis, observed: Observed, usual: float) -> Remedy:
     """All that must change for the interval for few events to apply."""
     roles = question.roles
     steps: list[Part] = []
@@ -142,4 +144,4 @@ def _remedy(question: Question, method: VarianceMethod, basis: Basis, observed: 
         steps.append(Message("give the survey without ", structure, " (as a check, since that ignores its design)"))
     if method.correction == "never":
         steps.append(Wording(python="leave se at its default", command="leave --se and --bootstrap out"))
-    return Message("For an interval that allows for few events, ", joined(", and ", steps), ".")
+    return Remedy("For an interval that allows for few events, ", joined(", and ", steps), ".")

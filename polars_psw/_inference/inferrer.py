@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from polars_psw._base.errors import FitError, message_of
+from polars_psw._base.messages import Remedy, say
 from polars_psw._engine.batches import Block
 from polars_psw._inference.contract import Estimate, Estimator
 from polars_psw._inference.corrector import Corrector, Measured
@@ -20,7 +21,13 @@ from polars_psw._inference.replication import Replicator
 from polars_psw._inference.result import Inference
 from polars_psw._inference.sampling_design import SamplingDesign, occupancy, sampling_designs_of
 from polars_psw._inference.shares import Shares, shares_of
-from polars_psw._inference.weight_checks import check_learned_balance, check_overlap, check_size, check_terms
+from polars_psw._inference.weight_checks import (
+    UNRELIABLE,
+    check_learned_balance,
+    check_overlap,
+    check_size,
+    check_terms,
+)
 from polars_psw._numeric.arrays import Ints
 from polars_psw._numeric.plan import Plan, attempt, both, together
 from polars_psw._numeric.variance.layers import Layer
@@ -97,7 +104,7 @@ class Inferrer:
     def _give_up(self, rows: FittedSubgroup, failure: FitError) -> None:
         if not self.question.is_one_of_many(rows):
             raise failure
-        self.question.note("no_fit", rows, "some results are null. ", message_of(failure))
+        self.question.note("no_fit", rows, say("some results {are null}. "), message_of(failure))
 
     @property
     def _room(self) -> int | None:
@@ -122,15 +129,16 @@ class Inferrer:
         if survey and survey.df:
             df = survey.df
         if df is not None and df < 1:
-            message = "The analysed rows lie in too few PSUs or clusters for a standard error, so it is null."
+            message = say("The analysed {rows} lie in too few PSUs or clusters for a standard error, so it {is null}.")
             self.question.note("few_units", fitted, message)
         elif units.min() < 2:
-            message = (
-                f"Group {self.question.census.groups.names[units.argmin()]} has only one "
-                f"{'cluster or PSU' if self._design(fitted).layers[0].pooled else 'row'}, so its variation cannot be "
-                "measured and the standard error is too small. Do not rely on the interval."
+            finding = say(
+                "Group {group} has only one {unit}, so its variation cannot be measured and the standard error is too "
+                "small. ",
+                group=self.question.census.groups.names[units.argmin()],
+                unit="cluster or PSU" if self._design(fitted).layers[0].pooled else say("{row}"),
             )
-            self.question.note("few_units", fitted, message)
+            self.question.note("few_units", fitted, finding, UNRELIABLE)
         return df
 
     def _spreads(
@@ -201,11 +209,11 @@ class Inferrer:
                 return plain
             shares = spreads[job.rows].shares[estimate.basis.key]
             if measured.row_sums and measured.row_sums.unmeasured > _MOST_UNMEASURED * shares.squares.sum():
-                message = (
-                    "The outcome model has so many terms that it passes through much of a group's rows, so their "
-                    "variation cannot be measured and the standard error is too small. Give it fewer terms."
+                finding = say(
+                    "The outcome model has so many terms that it passes through much of a group's {rows}, so their "
+                    "variation cannot be measured and the standard error is too small. "
                 )
-                self.question.note("few_units", job.rows, message)
+                self.question.note("few_units", job.rows, finding, Remedy("Give it fewer terms."))
             if self.question.roles.strata and estimate.basis.among is None:
                 check_terms(self.question, job.rows, shares, corrector.size(estimate, measured))
             return (yield from corrector.correct(estimate, plain, measured, shares))
@@ -219,7 +227,7 @@ class Inferrer:
     def _warn_of_negative_variances(self, results: Mapping[_Job, Inference]) -> None:
         for job, result in results.items():
             if np.isnan(result.covariance.variances()[np.isfinite(result.values)]).any():
-                message = "The two-way clustered variance came out negative, so the standard error is null."
+                message = say("The two-way clustered variance came out negative, so the standard error {is null}.")
                 self.question.note("negative_variance", job.rows, message)
 
     def _replicated(self, fitted: FittedSubgroup, jobs: list[_Job]) -> Plan[dict[_Job, Inference]]:
@@ -237,7 +245,7 @@ class Inferrer:
                 raise refusals[own[0]]
             if refusals:
                 first = next(iter(refusals.values()))
-                self.question.note("failed_replicates", rows, "Some results are null. ", message_of(first))
+                self.question.note("failed_replicates", rows, say("Some results {are null}. "), message_of(first))
             own = [job for job in own if job not in refusals]
             replicator.warn_of_failures(rows, [draws[job] for job in own])
             df = self._degrees(rows, spread)

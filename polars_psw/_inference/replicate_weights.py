@@ -7,7 +7,8 @@ import numpy as np
 
 from polars_psw._base.checks import several
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, listing
+from polars_psw._base.messages import Message, Name, Option, Remedy, listing, name_list, say
+from polars_psw._base.where import EVERYWHERE
 from polars_psw._encoding.census import considered
 from polars_psw._encoding.inspection import enforce, weight_rule
 from polars_psw._engine.batches import BLOCK_ROWS, Block
@@ -77,7 +78,7 @@ def _checked(question: Question) -> Plan[ReplicateWeights]:
     _refuse_wrong_kind(totals, survey, roles.weight.label)
     _refuse_flags(totals, survey, labels)
     if message := _odd_totals(totals, labels, roles.weight.label):
-        question.state.notes.add("replicate_weights", "", message)
+        question.state.notes.add("replicate_weights", EVERYWHERE, message)
     if df is None:  # in each stratum the replicates average to the main weight, so R less H − 1 are independent
         assert totals.gram is not None
         df = int(np.linalg.matrix_rank(totals.gram, rtol=1e-11, hermitian=True)) - 1
@@ -180,12 +181,16 @@ def _odd_totals(totals: _Totals, labels: list[str], weight: str) -> Message | No
     odd = np.flatnonzero(gaps > max(0.5, 25 * np.quantile(gaps, 0.25)))
     if not len(odd):
         return None
+    finding = say(
+        "Replicate weights should total about as much as {weight}, but {columns} {total} {ratios} times as much, and "
+        "the standard errors rest on that. ",
+        weight=Name("column", weight),
+        columns=name_list("column", (labels[i] for i in odd)),
+        total="totals" if len(odd) == 1 else "total",
+        ratios=", ".join(f"{ratio:.3g}" for ratio in ratios[odd[:8]]),
+    )
     return Message(
-        f"Replicate weights should total about as much as {weight!r}, but {listing(labels[i] for i in odd)} "
-        f"{'totals' if len(odd) == 1 else 'total'} {', '.join(f'{ratio:.3g}' for ratio in ratios[odd[:8]])} times as "
-        "much, and the standard errors rest on that. If it is no replicate weight, leave it out of ",
-        Option("survey.replicates", ...),
-        ". To analyse part of a survey, use ",
-        Option("subset", ...),
-        " and not a filter.",
+        finding,
+        Remedy("If it is no replicate weight, leave it out of ", Option("survey.replicates", ...), ". "),
+        Remedy("To analyse part of a survey, use ", Option("subset", ...), " and not a filter."),
     )

@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 
 from polars_psw._base.errors import FitError, message_of
-from polars_psw._base.messages import Message, Option, Part, Wording
+from polars_psw._base.messages import Message, Option, Part, Remedy, Wording
 from polars_psw._inference import resampling
 from polars_psw._inference.contract import Estimate, Estimator
 from polars_psw._inference.methods import VarianceMethod
@@ -107,8 +107,8 @@ class Replicator:
         if self.method.bootstrap and self.method.bootstrap.kind != "fractional":
             fractional = Wording(python='psw.Bootstrap(kind="fractional")', command="--bootstrap-kind fractional")
             remedy = Message(fractional, ", or ", remedy)
-        rule = f"At most 10% of replicates may fail, but {draws.finding}. Try "
-        return FitError(rule, remedy, draws.reason, code="failed_replicates")
+        rule = f"At most 10% of replicates may fail, but {draws.finding}."
+        return FitError(rule, Remedy(" Try ", remedy), draws.reason, code="failed_replicates")
 
     def warn_of_failures(self, fitted: FittedSubgroup, draws: Sequence[Draws]) -> None:
         """Warn if any replicates gave no estimate."""
@@ -153,7 +153,6 @@ class Replicator:
                 fitted,
                 "The bootstrap cannot refit scores that were made elsewhere (",
                 Option("score", ...),
-                "), so it takes them as known, and its interval leaves out their estimation. To count it, give ",
-                Option("covariates"),
-                " in place of the scores.",
+                "), so it takes them as known, and its interval leaves out their estimation. ",
+                Remedy("To count it, give ", Option("covariates"), " in place of the scores."),
             )

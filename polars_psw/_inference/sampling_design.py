@@ -10,7 +10,8 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, count, listing
+from polars_psw._base.messages import Message, Option, Remedy, count, listing, say
+from polars_psw._base.where import EVERYWHERE
 from polars_psw._engine.batches import Block
 from polars_psw._engine.grouping import ROWS, Counts, Grouping
 from polars_psw._engine.selection import group_of
@@ -77,7 +78,7 @@ def _strata(roles: Roles, table: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFra
 def _build(question: Question) -> Plan[dict[Any, SamplingDesign]]:
     roles, state = question.roles, question.state
     if state.parent is None and (message := (yield from _ignored_reuse(roles))):
-        state.notes.add("matching_ignored", "", message)
+        state.notes.add("matching_ignored", EVERYWHERE, message)
     if not roles.structure:
         rows = SamplingDesign(layers=(Layer(factor=np.ones(1), copies=_copies(roles)),))
         return {subgroup.imputation: rows for subgroup in question.census.subgroups}
@@ -134,12 +135,13 @@ def _ignored_reuse(roles: Roles) -> Plan[Message | None]:
     if units == distinct:
         return None
     option = Option("survey.psu" if roles.strata else "cluster", MATCH_UNIT)
-    return Message(
-        f"These rows were matched with replacement, and {count(rows)} hold only {distinct:,} different "
-        "units, but the standard errors take the repeats as independent, which makes them too small. Give ",
-        option,
-        ", or use tudor, which matches and weights in one step.",
+    finding = say(
+        "These {rows} were matched with replacement, and {all} hold only {distinct:,} different units, but the "
+        "standard errors take the repeats as independent, which makes them too small. ",
+        all=count(rows),
+        distinct=distinct,
     )
+    return Message(finding, Remedy("Give ", option, ", or use tudor, which matches and weights in one step."))
 
 
 def _share(roles: Roles, strata: pl.DataFrame) -> Floats:

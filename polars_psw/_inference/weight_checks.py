@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from polars_psw._base.messages import Message, Option, Part, Wording, count, listing
+from polars_psw._base.messages import (
+    Consequence,
+    Name,
+    Option,
+    Remedy,
+    Wording,
+    count,
+    count_rows,
+    name_list,
+    say,
+)
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._engine.batches import Block
 from polars_psw._inference.shares import Shares
@@ -20,6 +30,7 @@ AMPLE_SIZE = 250  # weights towards one group or another population vary more, s
 LEAST_SIZE = 5
 MOST_SMD = 0.1
 _LEAST_ROWS = 6  # effective rows for each coefficient, where the error is never corrected
+UNRELIABLE = Consequence("Do not rely on the interval.")
 BOUNDED = (Overlap, Matching, Unweighted)  # no row's weight exceeds 1, however poor the overlap
 
 
@@ -85,19 +96,25 @@ def _judge(
     if isinstance(weighting.target.tilt, Focal) or weighting.target.population is not None:
         ratio = np.where(sizes > AMPLE_SIZE, 2 * ratio, ratio)
     if ratio[worst := ratio.argmin()] < LEAST_IMPLIED:
-        cause = "weights" if weighting.target.is_rebalanced else "scores"
-        finding = (
-            f"The groups overlap too little for {weighting.target.name!r}: the {cause} imply that group "
-            f"{question.census.groups.names[worst]} has an effective size of {_rounded(sizes[worst])}, from "
-            f"{count(fitted.sizes[worst])}. The estimate may be far off, and its interval too narrow. "
+        finding = say(
+            "The groups overlap too little for {estimand}: the {cause} imply that group {group} has an effective size "
+            "of {size}, from {some}. ",
+            estimand=Name("estimand", weighting.target.name),
+            cause="weights" if weighting.target.is_rebalanced else "scores",
+            group=question.census.groups.names[worst],
+            size=_rounded(sizes[worst]),
+            some=count_rows(fitted.sizes[worst]),
         )
-        question.note("poor_overlap", fitted, finding, _remedy(weighting))
+        far_off = Consequence("The estimate may be far off, and its interval too narrow. ")
+        question.note("poor_overlap", fitted, finding, far_off, _remedy(weighting))
 
 
-def _remedy(weighting: Weighting) -> Part:
+def _remedy(weighting: Weighting) -> Remedy:
     if weighting.target.population is not None:
-        return 'Choose a population that is nearer to the study, or fewer of its terms; or use overlap weights ("ato").'
-    return Message('Use overlap weights ("ato"), or trim the extreme scores with ', Option("trim", 0.1), ".")
+        return Remedy(
+            'Choose a population that is nearer to the study, or fewer of its terms; or use overlap weights ("ato").'
+        )
+    return Remedy('Use overlap weights ("ato"), or trim the extreme scores with ', Option("trim", 0.1), ".")
 
 
 def check_size(question: Question, fitted: FittedSubgroup, weighting: Weighting, shares: Shares) -> None:
@@ -106,15 +123,20 @@ def check_size(question: Question, fitted: FittedSubgroup, weighting: Weighting,
     size, rows = 1 / shares.squares[worst], fitted.sizes[worst]
     if size >= LEAST_SIZE * (1 - 1e-9) or rows < 2:  # a single row has a warning of its own
         return
-    finding = (
-        f"Under {weighting.target.name!r}, group {question.census.groups.names[worst]} has an effective size of "
-        f"{_rounded(size)}, from {count(rows)}, and one row holds {shares.largest[worst]:.0%} of its weight. "
-        "Do not rely on the interval."
+    finding = say(
+        "Under {estimand}, group {group} has an effective size of {size}, from {some}, and one {row} holds "
+        "{share:.0%} of its weight. ",
+        estimand=Name("estimand", weighting.target.name),
+        group=question.census.groups.names[worst],
+        size=_rounded(size),
+        some=count_rows(rows),
+        share=shares.largest[worst],
     )
     if isinstance(weighting.target.tilt, BOUNDED) or rows <= LEAST_SIZE:
-        question.note("few_units", fitted, finding)
+        question.note("few_units", fitted, finding, UNRELIABLE)
     else:
-        question.note("poor_overlap", fitted, finding, " The groups overlap too little. ", _remedy(weighting))
+        cause = Consequence(" The groups overlap too little. ")
+        question.note("poor_overlap", fitted, finding, UNRELIABLE, cause, _remedy(weighting))
 
 
 def check_terms(question: Question, fitted: FittedSubgroup, shares: Shares, size: int) -> None:
@@ -124,14 +146,13 @@ def check_terms(question: Question, fitted: FittedSubgroup, shares: Shares, size
     """
     rows = len(shares.squares) ** 2 / shares.squares.sum()
     if rows < _LEAST_ROWS * size and shares.squares.max() * LEAST_SIZE <= 1:  # a smaller size has its own warning
+        strata = Option("survey.strata")
         question.note(
             "few_units",
             fitted,
             f"The models have {count(size, 'coefficient')} for an effective size of {_rounded(rows)}, and an error "
-            "under strata has no small-sample correction, so the interval may be too narrow. Use fewer terms, or "
-            "give the survey without ",
-            Option("survey.strata"),
-            ", which lets the correction apply.",
+            "under strata has no small-sample correction, so the interval may be too narrow. ",
+            Remedy("Use fewer terms, or give the survey without ", strata, ", which lets the correction apply."),
         )
 
 
@@ -143,17 +164,20 @@ def check_learned_balance(question: Question, fitted: FittedSubgroup, weighting:
     gaps = yield from _largest_smd(first.encoding, weighting)
     terms = [j for j in np.argsort(-gaps) if gaps[j] > MOST_SMD]
     if terms:
-        question.note(
-            "learned_imbalance",
-            fitted,
-            f"Under {weighting.target.name!r}, the learned scores leave "
-            f"{listing([first.encoding.names[j] for j in terms], 4)} out of balance, with |smd| up to "
-            f"{gaps[terms[0]]:.2f}. The estimate may be biased by more than its interval shows. ",
+        finding = say(
+            "Under {estimand}, the learned scores leave {terms} out of balance, with {|smd|} up to {largest:.2f}. ",
+            estimand=Name("estimand", weighting.target.name),
+            terms=name_list("term", [first.encoding.names[j] for j in terms], 4),
+            largest=gaps[terms[0]],
+        )
+        biased = Consequence("The estimate may be biased by more than its interval shows. ")
+        remedy = Remedy(
             Wording(python="Call rebalance() on the design", command="Give --rebalance"),
             ", add an outcome model with ",
             Option("augment", True),
             ", or use the logistic model.",
         )
+        question.note("learned_imbalance", fitted, finding, biased, remedy)
 
 
 def _largest_smd(encoding: Encoding, weighting: Weighting) -> Plan[Floats]:

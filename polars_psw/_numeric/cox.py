@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from polars_psw._base.errors import FitError
+from polars_psw._base.messages import Remedy
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.life_table import LifeTable
 
@@ -95,9 +96,8 @@ class Cox:
             if largest < 1e-11:
                 break
         else:
-            raise FitError(
-                "The Cox model did not converge. Compare the groups with rmst instead.", code="no_convergence"
-            )
+            remedy = Remedy("Compare the groups with rmst instead.")
+            raise FitError("The Cox model did not converge. ", remedy, code="no_convergence")
         self.log_hazards: Floats = np.where(self.finite, beta, np.nan)
         self._risk = np.exp(beta)
         self._inverse = np.zeros((len(beta), len(beta)))

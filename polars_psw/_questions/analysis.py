@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_psw._base.errors import FitError
-from polars_psw._base.messages import Message, Part
+from polars_psw._base.messages import Consequence, Message, Name, Part, Remedy, say
 from polars_psw._encoding.census import Subgroup
 from polars_psw._inference.contract import Estimator
 from polars_psw._inference.inferrer import Inferrer
@@ -36,6 +36,7 @@ from polars_psw._weights.state import DesignState, Question
 
 Cell: TypeAlias = tuple[Column, Target]
 Results: TypeAlias = list[Inference | None]
+_MERGE = Remedy("Merge levels.")
 Note: TypeAlias = Callable[[str, Part], None]  # from a code and a message, a warning about the rows in hand
 _MOST_CONTRASTS = 0.25  # a joint test gets a warning if k − 1 exceeds this share of its degrees of freedom
 
@@ -158,7 +159,7 @@ class Analyst:
         ]
 
     def _note(self, section: Section[Findings]) -> Note:
-        return lambda code, message: self.question.state.notes.add(code, section.title, message)
+        return lambda code, message: self.question.state.notes.add(code, section.where, message)
 
     def _visits(self) -> list[Visit[Findings]]:
         """Complete outcomes share their rows, and so are asked together. Each of the others has rows of its own."""
@@ -206,13 +207,15 @@ class Analyst:
         if len(findings) == 1:
             return first
         if any(finding.labels != first.labels for finding in findings):
-            message = (
+            failure = FitError(
                 "The imputations must give the same terms or bins to be pooled, but some lack a level that others "
-                "have. Merge rare levels, or use fewer bins."
+                "have. ",
+                Remedy("Merge rare levels, or use fewer bins."),
+                code="imputation",
             )
-            if not section.title:
-                raise FitError(message, code="imputation")
-            self._note(section)("no_fit", Message("the results are null. ", message))
+            if not section.where:
+                raise failure
+            self.question.state.notes.add_failure(section.where, failure)
             return Finding()
         by_estimator = zip(*(finding.results for finding in findings), strict=True)
         results = [self._analysis.pooled(own) if all(own) else None for own in by_estimator]
@@ -238,28 +241,30 @@ class Analyst:
         for (section, result), exact in zip(found, unmeasured([result for _, result in found]), strict=True):
             results.append(result.without(exact))
             if exact.any():
-                message = (
-                    f"the outcome {cell[0].label!r} does not vary within the groups, as with no events, so the "
-                    "standard error is 0 and means nothing. The subgroup is left out of the test of interaction. "
-                    "Merge levels."
+                finding = say(
+                    "the outcome {outcome} does not vary within the groups, as with no events, so the standard error "
+                    "is 0 and means nothing. ",
+                    outcome=cell[0].mention,
                 )
-                self._note(section)("few_units", message)
+                left_out = Consequence("The subgroup is left out of the test of interaction. ")
+                self._note(section)("few_units", Message(finding, left_out, _MERGE))
         whole = overall.findings[cell].result(i)
-        subject = f"The test of interaction with {levels[0].section.variable!r}"
+        subject = Message("The test of interaction with ", Name("column", levels[0].section.variable))
         tests = all_equal(results, whole.units if whole else None)
         return np.array([p_value_of(test, subject, self._note(overall.section)) for test in tests])
 
 
-def p_value_of(test: JointTest | None, subject: str, note: Note) -> float:
+def p_value_of(test: JointTest | None, subject: Part, note: Note) -> float:
     """The p-value of a joint test, with a warning if there is none or it cannot be trusted."""
     if test is None:
         return np.nan
     if np.isnan(test.p):
-        cause = "the estimates' covariance is singular. That happens when there are fewer PSUs or clusters than "
-        note("few_units", f"{subject} is null, because {cause}estimates, or the outcome does not vary. Merge levels.")
+        finding = say("{subject} {is null}, because the estimates' covariance is singular. ", subject=subject)
+        cause = "That happens when there are fewer PSUs or clusters than estimates, or the outcome does not vary. "
+        note("few_units", Message(finding, Consequence(cause), _MERGE))
     elif test.units and test.k - 1 > _MOST_CONTRASTS * test.units:
-        finding = f"compares {test.k + 1} estimates on only {test.units} degrees of freedom"
-        note("few_units", f"{subject} {finding}, so its p-value is too small. Merge levels.")
+        size = f" compares {test.k + 1} estimates on only {test.units} degrees of freedom"
+        note("few_units", Message(subject, size, ", so its p-value is too small. ", _MERGE))
     return test.p
 
 

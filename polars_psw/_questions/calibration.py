@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from polars_psw._base import checks as check
-from polars_psw._base.messages import listing
+from polars_psw._base.messages import Message, Remedy, listing, say
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._estimators.means import contrasts, weighted_means
@@ -106,10 +106,8 @@ class EffectsByScore(Analysis):
             if found is not None and np.isnan(found.values).any():
                 empty.add(number)
         if empty:
-            note(
-                "empty_bin",
-                f"Bin {listing(sorted(empty))} of the score lacks a group, so its effect is null. Use fewer bins.",
-            )
+            lack = say("Bin {bins} of the score lacks a group, so its effect {is null}. ", bins=listing(sorted(empty)))
+            note("empty_bin", Message(lack, Remedy("Use fewer bins.")))
         return runs
 
 

@@ -64,7 +64,7 @@ class Fitting:
 
     def one(self, subgroup: Subgroup) -> Recipe:
         """The model of one subgroup, which scores any row. Having no fit there is an error."""
-        return self._recipe([self.question.visitor.only(subgroup, self._model)], [], subgroup.name or None)
+        return self._recipe([self.question.visitor.only(subgroup, self._model)], [], str(subgroup.where) or None)
 
     def every(self) -> Recipe:
         """The model that holds all subgroups of a design with `by`."""
@@ -120,7 +120,7 @@ def chosen_subgroup(question: Question, subgroup: object) -> Subgroup:
     for candidate, values in zip(subgroups, subgroups[0].keys.iter_rows(named=True), strict=True):
         if [values[column.key] for column in by] == key:
             return candidate
-    names = "; ".join(candidate.name for candidate in subgroups[:8]) + ("; …" if len(subgroups) > 8 else "")
+    names = "; ".join(str(candidate.where) for candidate in subgroups[:8]) + ("; …" if len(subgroups) > 8 else "")
     raise DataError(
         f"With by= there is a model for each subgroup ({names}), and {subgroup!r} is none of them. Call "
         "fit(subgroup=value) for one, or fit() for all.",

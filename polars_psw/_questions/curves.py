@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from polars_psw._base.messages import listing
 from polars_psw._estimators.lifetimes import event_times
 from polars_psw._inference.contract import Estimate
 from polars_psw._inference.pooling import pooled_curve
@@ -62,8 +61,7 @@ class Curves(TimeToEvent):
         def at_times(group: int, found: Inference) -> Inference:
             unknown = case.is_beyond(times, known_until[group])
             if unknown.any() and wanted is not None:
-                finding = f"Group {lifetimes.names[group]} is followed only until {known_until[group]:.10g}, so its "
-                case.note("beyond_follow_up", finding, f"{self._kind} at {listing(times[unknown].tolist())} is null.")
+                case.note_end_of_follow_up(group, known_until[group], self._kind, times[unknown])
             return found.at(own[group][1]).without(unknown)
 
         estimators = [partial(estimate, group) for group in range(len(own))]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Option
+from polars_psw._base.messages import Message, Option, Remedy, joined, say
 from polars_psw._encoding.census import Subgroup
 from polars_psw._encoding.inspection import Rule
 from polars_psw._estimators.means import contrasts
@@ -75,12 +75,18 @@ class Effects(Analysis):
         means = yield from measure.means(rows, target, scored)
         estimate = contrasts(means, scale, self._pairs)
         if np.isnan(estimate.values).any():
-            found = ", ".join(f"{m:.6g} in group {name}" for m, name in zip(means.values, measure.names, strict=True))
-            bounds = {"ratio": "above 0", "odds_ratio": "between 0 and 1"}.get(scale, "finite")
+            pairs = zip(means.values, measure.names, strict=True)
+            finding = say(
+                "For {scale} the means must be {bounds}, but the {estimand} mean of {y} is {found}. ",
+                scale=Option("scale", scale),
+                bounds={"ratio": "above 0", "odds_ratio": "between 0 and 1"}.get(scale, "finite"),
+                estimand=target.name,
+                y=measure.y.mention,
+                found=joined(", ", (Message(f"{mean:.6g} in group ", name) for mean, name in pairs)),
+            )
             is_a_part = question.is_one_of_many(rows) or question.roles.imputation or scored.row_weights.is_replicate
             kind = FitError if is_a_part else DataError
-            finding = f" the means must be {bounds}, but the {target.name} mean of {measure.y.label!r} is {found}. Use "
-            raise kind("For ", Option("scale", scale), finding, Option("scale", "difference"), ".", code="no_ratio")
+            raise kind(finding, Remedy("Use ", Option("scale", "difference"), "."), code="no_ratio")
         return estimate
 
 

@@ -7,7 +7,8 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, Wording, count, listing
+from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, count, name_list, say
+from polars_psw._base.where import EVERYWHERE
 from polars_psw._encoding.census import considered
 from polars_psw._encoding.inspection import Rule, enforce, negative_rule, quoted_value
 from polars_psw._engine.batches import Block
@@ -82,7 +83,7 @@ class FollowUp:
         if self.events.cause is None:
             self._require_one_cause(by_status)
         else:
-            self._require_codes(question, by_status, listing(table[keys[0]]))
+            self._require_codes(question, by_status, name_list("level", table[keys[0]]))
 
     def _rules(self) -> list[Rule]:
         time, entry = self.time, self.entry
@@ -150,7 +151,7 @@ class FollowUp:
         remedy = Message("give ", Option("censored", 1)) if self._takes_cause else recode
         return Message("If 1 marks censoring and 2 the event, as in R, ", remedy, ". ")
 
-    def _require_codes(self, question: Question, by_status: list[pl.DataFrame], found: str) -> None:
+    def _require_codes(self, question: Question, by_status: list[pl.DataFrame], found: Message) -> None:
         events, label = self.events, self.events.codes.label
         if (codes := sum(own.height for own in by_status)) > _MOST_CODES:
             finding = f"An event has at most {_MOST_CODES} codes, but {label!r} has {codes:,}. "
@@ -160,13 +161,14 @@ class FollowUp:
             raise DataError(Option("cause", events.cause), finding, code="bad_argument")
         if by_status[CENSORED].height or events.censored is None:
             return
-        message = Message(
-            Option("censored", events.censored),
-            f" is not a value of {label!r}, which has {found}, so every row would have an event. Give the value that "
-            "marks censoring, or ",
-            Option("censored", None),
-            " if there is none.",
+        unknown = say(
+            "{censored} is not a value of {column}, which has {found}, so every {row} would have an event. ",
+            censored=Option("censored", events.censored),
+            column=events.codes.mention,
+            found=found,
         )
+        remedy = Remedy("Give the value that marks censoring, or ", Option("censored", None), " if there is none.")
+        message = Message(unknown, remedy)
         if events.censored == 0 and is_text(events.codes.given.dtype):
             raise DataError(message, code="bad_argument")
-        question.state.notes.add("no_censoring", "", message)
+        question.state.notes.add("no_censoring", EVERYWHERE, message)

@@ -10,8 +10,9 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Message, Option, Part, count, joined, listing
+from polars_psw._base.messages import Message, Option, Part, Remedy, count, joined, listing
 from polars_psw._base.names import PRIVATE
+from polars_psw._base.where import EVERYWHERE
 from polars_psw._encoding.census import Census
 from polars_psw._engine.batches import Block
 from polars_psw._engine.grouping import row_hashes
@@ -235,7 +236,7 @@ class Matcher:
 
     def _no_match(self) -> Message:
         remedies = self._loosenings() or ["check that the groups overlap"]
-        return Message(f"No {self._rules.focal} unit has a match: ", joined(", or ", remedies), ".")
+        return Message(f"No {self._rules.focal} unit has a match", Remedy(": ", joined(", or ", remedies)), ".")
 
     def _warn_of_unmatched(self, subgroups: list[_Pairs]) -> None:
         rules, side = self._rules, int(self._rules.focal == "treated")
@@ -246,13 +247,13 @@ class Matcher:
         remedies = self._loosenings()
         if not rules.replace:
             remedies.append(Message("let units serve again, with ", Option("replace", True)))
+        remedies = remedies or ["merge the rare levels that separate them from the other group"]
         message = Message(
             f"{left:,} of {count(offered, rules.focal + ' unit')} found no match and are left out, so the matched "
-            "sample describes the others. To match more, ",
-            joined(", or ", remedies or ["merge the rare levels that separate them from the other group"]),
-            ".",
+            "sample describes the others. ",
+            Remedy("To match more, ", joined(", or ", remedies), "."),
         )
-        self._state.notes.add("unmatched", "", message)
+        self._state.notes.add("unmatched", EVERYWHERE, message)
 
 
 def _check_design(state: DesignState, rules: MatchRules) -> None:

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Option, Wording, listing
+from polars_psw._base.messages import Name, Option, Remedy, Wording, name_list, say
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.group_terms import with_group
 from polars_psw._encoding.inspection import Rule, binary_rule, negative_rule
@@ -153,11 +153,13 @@ class Outcomes:
             if found is not None and (message := (yield from check_chances(found))):
                 question.note("dropout", fitted, message)
             if found is None and question.census.holes[y] and lacking:
-                finding = (
-                    f"Every row that has no value in {y.label!r} also lacks {listing(lacking)}, and is left out for "
-                    "that, so no dropout is left to weight for. Use only terms that are known for those rows too."
+                finding = say(
+                    "Every {row} that has no value in {y} also lacks {terms}, and is left out for that, so no dropout "
+                    "is left to weight for. ",
+                    y=y.mention,
+                    terms=name_list("term", lacking),
                 )
-                question.note("dropout", fitted, finding)
+                question.note("dropout", fitted, finding, Remedy("Use only terms that are known for those rows too."))
             return found
 
         return (yield from together(map(fit, outcomes)))
@@ -167,7 +169,13 @@ class Measure:
     """One outcome in one fit. Its models are fitted once in each replicate, for all estimands and domains."""
 
     def __init__(
-        self, *, y: Column, model: _FitOutcome | None, dropout: Dropout | None, method: VarianceMethod, names: list[str]
+        self,
+        *,
+        y: Column,
+        model: _FitOutcome | None,
+        dropout: Dropout | None,
+        method: VarianceMethod,
+        names: list[Name],
     ) -> None:
         """`dropout` is the sample's own, and `names` are the groups'."""
         self.y = y
@@ -210,7 +218,7 @@ class Measure:
             plan = partial(self._model, self._with_outcome(scored.row_weights))
             means = yield from augmented_means(weighting, (yield from self._regressions.get(scored, plan)))
         require_weight(means.details["totals"], target.name, self.names)
-        return means.observing(Observed.of_column(key, repr(self.y.label)))
+        return means.observing(Observed.of_column(key, self.y.mention))
 
     def _with_outcome(self, row_weights: RowWeights) -> RowWeights:
         if self._dropout is None:

@@ -9,7 +9,7 @@ import numpy as np
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, FitError
 from polars_psw._base.log import log
-from polars_psw._base.messages import Option, listing
+from polars_psw._base.messages import Message, Option, Remedy, name_list, say
 from polars_psw._encoding.fitted_terms import FittedTerm, retuned
 from polars_psw._encoding.group_terms import with_group
 from polars_psw._estimators import weighted_regression
@@ -121,31 +121,41 @@ def _inquiry(
     def estimate(some: slice, scored: ScoredRows) -> Plan[Estimate]:
         solution = yield from solutions.get(scored, partial(solve, scored))
         if (solution.aliased != sample.aliased).any():  # the other coefficients may then mean something else
-            lost = listing(compress(names, solution.aliased != sample.aliased))
-            raise FitError(f"The regression has no rows left to estimate {lost}.", code="outcome_model")
+            lost = name_list("term", compress(names, solution.aliased != sample.aliased))
+            raise FitError(
+                say("The regression has no {rows} left to estimate {lost}.", lost=lost), code="outcome_model"
+            )
         weighting = yield from measure.weighting(rows, target, scored)
         return weighted_regression.coefficients(model, weighting, solution, some)
 
     log.debug("Fitted the regression of %r in %d steps", model.outcome.label, sample.fit.iterations)
     names = tuple(model.encoding.names[j] for j in model.encoding.shown)
-    label = model.outcome.label
-    opening = f"In the regression of {label!r}, there is no estimate for "
+    opening = Message("In the regression of ", model.outcome.mention, ", ")
+    merge = Remedy("Merge rare levels.")
     if sample.aliased.any():
-        cause = ": each is constant, or a combination of the terms before it. Take such terms out."
-        question.note("outcome_model", rows, opening, listing(compress(names, sample.aliased)), cause)
+        finding = say(
+            "there is no estimate for {terms}: each is constant, or a combination of the terms before it. ",
+            terms=name_list("term", compress(names, sample.aliased)),
+        )
+        question.note("outcome_model", rows, opening, finding, Remedy("Take such terms out."))
     if sample.unbounded.any():
-        cause = ": some kinds of row all have the same outcome, which makes it infinite. Merge rare levels."
-        question.note("separation", rows, opening, listing(compress(names, sample.unbounded)), cause)
+        finding = say(
+            "there is no estimate for {terms}: some kinds of {row} all have the same outcome, which makes it "
+            "infinite. ",
+            terms=name_list("term", compress(names, sample.unbounded)),
+        )
+        question.note("separation", rows, opening, finding, merge)
     weighting = yield from measure.weighting(rows, target, rows.scored)
     exact = yield from together(
         weighted_regression.unmeasured(model, weighting, sample, some) for some in _portions(len(names))
     )
     if (thin := np.concatenate(exact)).any():
-        message = (
-            f"In the regression of {label!r}, {listing(compress(names, thin))} rest on single rows, whose variation "
-            "cannot be measured, so their standard errors are too small. Merge rare levels."
+        finding = say(
+            "{terms} rest on single {rows}, whose variation cannot be measured, so their standard errors are too "
+            "small. ",
+            terms=name_list("term", compress(names, thin)),
         )
-        question.note("few_units", rows, message)
+        question.note("few_units", rows, opening, finding, merge)
     return Inquiry(
         estimators=[partial(estimate, some) for some in _portions(len(names))],
         labels=(names, np.packbits(sample.aliased).tobytes()),

@@ -7,6 +7,7 @@ from typing import cast
 import polars as pl
 
 from polars_psw._base.messages import Part
+from polars_psw._base.where import Where
 from polars_psw._questions.tables import Table
 from polars_psw._weights.notes import Notes
 from polars_psw._weights.state import DesignState
@@ -21,10 +22,10 @@ class Relay(Notes):
         self._unwanted = unwanted
         self._passed_on: set[Hashable] = set()
 
-    def add(self, code: str, subgroup: str, message: Part, once: list[Hashable] | None = None) -> None:
-        if code != self._unwanted and (subgroup, message) not in self._passed_on:
-            self._passed_on.add((subgroup, message))
-            self._notes.add(code, subgroup, message, once)
+    def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
+        if code != self._unwanted and (where, message) not in self._passed_on:
+            self._passed_on.add((where, message))
+            self._notes.add(code, where, message, once)
 
     def flush(self) -> None:
         self._notes.flush()

@@ -8,8 +8,9 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 
 from polars_psw._base import checks as check
-from polars_psw._base.errors import DataError, FitError, message_of
+from polars_psw._base.errors import DataError, FitError
 from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.where import Where
 from polars_psw._encoding.census import Subgroup
 from polars_psw._encoding.fitted_terms import level_name, levels_of
 from polars_psw._engine.batches import Block
@@ -73,7 +74,7 @@ class Section(Generic[T]):
 
     variable: str | None = None  # None for all rows
     level: str | None = None
-    title: str  # as messages give it
+    where: Where
     answers: list[T] | None  # one for each imputation; None if any has none
 
     @property
@@ -107,7 +108,7 @@ def answered(question: Question, rows: FittedSubgroup, answer: T | FitError) -> 
         return answer
     if rows.domain is None:
         raise answer
-    question.note("no_fit", rows, "the results are null. ", message_of(answer))
+    question.state.notes.add_failure(question.where(rows), answer)
     return None
 
 
@@ -129,7 +130,7 @@ def sections(
     out = []
     for i in range(len(visits)):
         pairs = zip(question.census.results, question.by_result(overall[i]), strict=True)
-        found = [[Section(title=subgroups[0].title, answers=answers)] for subgroups, answers in pairs]
+        found = [[Section(where=subgroups[0].where_pooled, answers=answers)] for subgroups, answers in pairs]
         for split, levels in zip(splits, by_level, strict=True):
             for place, section in split.sections(levels[i]):
                 found[place].append(section)
@@ -165,7 +166,7 @@ class _Split:
         found = []
         for first, own in zip(firsts, self.question.by_result(answers), strict=True):
             level = self._levels[first.number]
-            section = Section(variable=self._variable.label, level=level, title=first.title, answers=own)
+            section = Section(variable=self._variable.label, level=level, where=first.where_pooled, answers=own)
             found.append((self._places[first.number], section))
         return found
 
@@ -217,9 +218,7 @@ def _in_domains(
                 try:
                     sets.append(question.fitter.narrowed(fitted, level, Domain(split.grouping, level.number), own))
                 except FitError as failure:
-                    question.state.notes.add(
-                        "no_fit", level.name, Message("the results are null. ", message_of(failure))
-                    )
+                    question.state.notes.add_failure(level.where, failure)
         answers = yield from visit.ask(question, sets)
         return {rows.subgroup: answer for rows, answer in zip(sets, answers, strict=True)}
 

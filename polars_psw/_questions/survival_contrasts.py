@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Option, listing
+from polars_psw._base.messages import Message, Option, Part, Remedy, say
 from polars_psw._engine.batches import Block
 from polars_psw._estimators.means import contrasts
 from polars_psw._inference.contract import Estimate
@@ -46,11 +46,8 @@ class Risks(TimeToEvent):
         lifetimes, times = case.lifetimes, self._times
         known_until, lost = yield from both(case.known_until(times[-1]), _lost_before(case, times))
         unknown = np.array([case.is_beyond(times, last) for last in known_until])
-        for group in np.flatnonzero(unknown.any(axis=1)):
-            finding = (
-                f"Group {lifetimes.names[group]} is followed only until {known_until[group]:.10g}, so its risk at "
-            )
-            case.note("beyond_follow_up", finding, listing(times[unknown[group]].tolist()), " is null.")
+        for group in np.flatnonzero(unknown.any(axis=1)).tolist():
+            case.note_end_of_follow_up(group, known_until[group], "risk", times[unknown[group]])
 
         def estimate(when: int, scale: str, scored: ScoredRows) -> Plan[Estimate]:
             fit = yield from case.kaplan_meier(scored)
@@ -62,8 +59,12 @@ class Risks(TimeToEvent):
         def finish(results: Results) -> Results:
             for (when, scale), found in zip(self._cells, results, strict=True):
                 if found is not None and (np.isnan(found.values) & ~unknown[self._pairs, when].any(axis=0)).any():
-                    finding = f"At time {times[when]:.10g} a group's risk is 0 or 1, so the result for "
-                    case.note("no_events", finding, Option("scale", scale), " is null. Use a difference there.")
+                    finding = say(
+                        "At time {time:.10g} a group's risk is 0 or 1, so the result for {scale} {is null}. ",
+                        time=times[when],
+                        scale=Option("scale", scale),
+                    )
+                    case.note("no_events", finding, Remedy("Use a difference there."))
             return results
 
         return Inquiry(estimators=[partial(estimate, *cell) for cell in self._cells], finish=finish)
@@ -108,11 +109,15 @@ class RestrictedMeans(TimeToEvent):
         known_until = yield from case.known_until(horizon)
         first = known_until.argmin()
         if case.is_beyond(np.array([horizon]), known_until[first]).item():
-            raise (FitError if case.question.is_one_of_many(case.rows) else DataError)(
-                f"The horizon must lie within every group's follow-up, but it is {horizon:.10g} and group "
-                f"{case.lifetimes.names[first]} is followed only until {known_until[first]:.10g}. Lower the horizon.",
-                code="beyond_follow_up",
+            finding = say(
+                "The horizon must lie within every group's follow-up, but it is {horizon:.10g} and group {group} is "
+                "followed only until {last:.10g}. ",
+                horizon=horizon,
+                group=case.lifetimes.names[first],
+                last=known_until[first],
             )
+            kind = FitError if case.question.is_one_of_many(case.rows) else DataError
+            raise kind(finding, Remedy("Lower the horizon."), code="beyond_follow_up")
 
         def estimate(scale: str, scored: ScoredRows) -> Plan[Estimate]:
             fit = yield from case.kaplan_meier(scored)
@@ -164,9 +169,8 @@ class HazardRatios(TimeToEvent):
             case.note(
                 "tied_times",
                 f"So many events share a time that Breslow's rule pulls the hazard ratio towards 1: it gives "
-                f"{np.exp(breslow[worst]):.3g}, and Efron's, which is more accurate, {np.exp(efron[worst]):.3g}. Use ",
-                Option("ties", "efron"),
-                ".",
+                f"{np.exp(breslow[worst]):.3g}, and Efron's, which is more accurate, {np.exp(efron[worst]):.3g}. ",
+                Remedy("Use ", Option("ties", "efron"), "."),
             )
 
 
@@ -174,9 +178,14 @@ def _warn_of_no_events(case: Case, table: LifeTable, pairs: Ints) -> None:
     names = case.lifetimes.names
     for reference, group in pairs.T:
         none = [names[j] for j in (reference, group) if not table.events[j].any()]
-        cause = f"group {none[0]} has no events" if none else "one has no event while the other is at risk"
-        message = (
-            f"The hazard ratio of group {names[group]} against {names[reference]} is null, because {cause}, so it "
-            "would be 0 or infinite. Ask risk for a difference, whose interval allows for few events."
+        cause: Part = "one has no event while the other is at risk"
+        if none:
+            cause = Message("group ", none[0], " has no events")
+        finding = say(
+            "The hazard ratio of group {group} against {reference} {is null}, because {cause}, so it would be 0 or "
+            "infinite. ",
+            group=names[group],
+            reference=names[reference],
+            cause=cause,
         )
-        case.note("no_events", message)
+        case.note("no_events", finding, Remedy("Ask risk for a difference, whose interval allows for few events."))

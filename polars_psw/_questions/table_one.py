@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Option, listing
+from polars_psw._base.messages import Name, Option, listing
 from polars_psw._encoding.census import considered
 from polars_psw._encoding.fitted_terms import level_name
 from polars_psw._engine.batches import Block
@@ -143,7 +143,7 @@ class _Describer:
     fitted: FittedSubgroup
     counts: Callable[[Block], Floats]  # a row that matching has repeated counts once
     targets: list[Target]
-    names: list[str]  # of the groups
+    names: list[Name]  # of the groups
     gather: bool
 
     def check(self) -> Plan[None]:

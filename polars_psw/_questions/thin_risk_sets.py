@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Consequence, Message, Option, Remedy, Wording, say
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
 from polars_psw._estimators.lifetimes import Lifetimes
@@ -25,10 +25,13 @@ def thin_risk_sets(
     last = int(lifetimes.grid.places(np.array([until]))[0])
     sizes, gaps = yield from both(lifetimes.effective_sizes(weighting, table), _gaps(lifetimes, weighting, table, last))
     messages = [
-        Message(
-            f"No row of group {lifetimes.names[group]} is at risk from time {start:.10g} to {end:.10g}, so its curve "
-            "is flat there for want of data. ",
-            _start_later(entry, end) if start else "Ask for a later time.",
+        say(
+            "No {row} of group {group} is at risk from time {start:.10g} to {end:.10g}, so its curve is flat there for "
+            "want of data. {remedy}",
+            group=lifetimes.names[group],
+            start=start,
+            end=end,
+            remedy=_start_later(entry, end) if start else Remedy("Ask for a later time."),
         )
         for group, start, end in gaps
         if (start < until if start else until <= end)
@@ -49,11 +52,15 @@ def _too_few(lifetimes: Lifetimes, table: LifeTable, sizes: Floats, entry: Colum
         return []
     place = np.flatnonzero(thin.any(axis=0))[-1]
     safe = _round_between(lifetimes.grid.ends[place - 1], lifetimes.grid.times[place])
-    finding = (
-        f"Up to time {safe:.10g}, events happen while group {lifetimes.names[in_doubt.argmax()]} has fewer than {THIN} "
-        "effective rows at risk, since most enter later. Its whole curve rests on those few, and cannot be trusted. "
+    finding = say(
+        "Up to time {time:.10g}, events happen while group {group} has fewer than {size} effective {rows} at risk, "
+        "since most enter later. ",
+        time=safe,
+        group=lifetimes.names[in_doubt.argmax()],
+        size=THIN,
     )
-    return [Message(finding, _start_later(entry, safe))]
+    untrusted = Consequence("Its whole curve rests on those few, and cannot be trusted. ")
+    return [Message(finding, untrusted, _start_later(entry, safe))]
 
 
 def _gaps(
@@ -87,7 +94,7 @@ def _gaps(
     return [(group, start, end) for (group, _), (start, end) in pairs if end > start * (1 + 1e-6)]
 
 
-def _start_later(entry: Column, time: float) -> Message:
+def _start_later(entry: Column, time: float) -> Remedy:
     name = entry.given.name or "ENTRY"
     python = f"timedelta(days={time:.10g})" if entry.given.dtype == pl.Duration else f"{time:.10g}"
     command = f"'sql(greatest({name}, {time:.10g}))'"
@@ -95,7 +102,7 @@ def _start_later(entry: Column, time: float) -> Message:
         command = "a column that is nowhere before it"
     later = Wording(python=f"pl.max_horizontal({name!r}, {python})", command=command)
     keep = Message("Start later: keep the rows that outlive that time with ", Option("subset"))
-    return Message(keep, ", and give ", Option("entry"), " as ", later, ".")
+    return Remedy(keep, ", and give ", Option("entry"), " as ", later, ".")
 
 
 def _round_between(low: float, high: float) -> float:

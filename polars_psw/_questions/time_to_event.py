@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_psw._base.messages import Part
+from polars_psw._base.messages import Part, listing, say
 from polars_psw._estimators.lifetimes import Lifetimes, event_times, follow_up
 from polars_psw._inference.methods import choose
 from polars_psw._numeric.arrays import Floats, Mask
@@ -65,6 +65,17 @@ class Case:
     def note(self, code: str, *message: Part) -> None:
         """Warn about these rows."""
         self.question.note(code, self.rows, *message)
+
+    def note_end_of_follow_up(self, group: int, last: float, measure: str, times: Floats) -> None:
+        """Warn that a group has no value of the measure at these times, which are beyond its `last`."""
+        finding = say(
+            "Group {group} is followed only until {last:.10g}, so its {measure} at {times} {is null}.",
+            group=self.lifetimes.names[group],
+            last=last,
+            measure=measure,
+            times=listing(times.tolist()),
+        )
+        self.note("beyond_follow_up", finding)
 
 
 class TimeToEvent(Analysis):

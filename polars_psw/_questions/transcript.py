@@ -5,8 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from polars_psw._base.messages import Message, Part
+from polars_psw._base.where import Where
 from polars_psw._questions.relay import Relay
-from polars_psw._weights.notes import Notes
+from polars_psw._weights.notes import Noted, Notes
 
 # These are noted when something is fitted or checked, and the design does that once, perhaps for an earlier question.
 _NOTED_ONCE = (
@@ -22,7 +23,7 @@ class Caution:
     code: str
     message: Message
     topics: tuple[str, ...]  # the analyses that gave it; none if it is about the weights, and so about them all
-    subgroups: tuple[str, ...]  # as messages name them, which for all rows is with no text
+    wheres: tuple[Where, ...]  # the sets of rows that it is about
 
 
 class Transcript(Relay):
@@ -31,7 +32,7 @@ class Transcript(Relay):
     def __init__(self, notes: Notes) -> None:
         super().__init__(notes, None)
         self._topic: str | None = None
-        self._topics: dict[tuple[str, Message, str], dict[str | None, None]] = {}
+        self._topics: dict[Noted, dict[str | None, None]] = {}
 
     @contextmanager
     def about(self, topic: str) -> Iterator[None]:
@@ -42,19 +43,21 @@ class Transcript(Relay):
         finally:
             self._topic = None
 
-    def add(self, code: str, subgroup: str, message: Part, once: list[Hashable] | None = None) -> None:
-        self._topics.setdefault((code, Message(message), subgroup), {})[self._topic] = None
-        super().add(code, subgroup, message, once)
+    def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
+        noted = Noted(code=code, where=where, message=Message(message))
+        self._topics.setdefault(noted, {})[self._topic] = None
+        super().add(code, where, message, once)
 
     def cautions(self, design: Notes, matching: Notes | None) -> list[Caution]:
         """Its own, after those of any matching and those that the design gave when it was fitted, merged."""
-        earlier = [*(matching.history if matching else ()), *(own for own in design.history if own[0] in _NOTED_ONCE)]
-        found = {said: {None: None} for said in earlier} | self._topics
-        places: dict[tuple[str, Message, tuple[str, ...]], list[str]] = {}
-        for (code, message, subgroup), topics in found.items():
+        earlier = list(matching.history) if matching else []
+        earlier += [noted for noted in design.history if noted.code in _NOTED_ONCE]
+        found = {noted: {None: None} for noted in earlier} | self._topics
+        merged: dict[tuple[str, Message, tuple[str, ...]], list[Where]] = {}
+        for noted, topics in found.items():
             own = () if None in topics else tuple(filter(None, topics))
-            places.setdefault((code, message, own), []).append(subgroup)
+            merged.setdefault((noted.code, noted.message, own), []).append(noted.where)
         return [
-            Caution(code=code, message=message, topics=topics, subgroups=tuple(subgroups))
-            for (code, message, topics), subgroups in places.items()
+            Caution(code=code, message=message, topics=topics, wheres=tuple(wheres))
+            for (code, message, topics), wheres in merged.items()
         ]

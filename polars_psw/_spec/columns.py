@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import polars as pl
 
 from polars_psw._base.errors import DataError
+from polars_psw._base.messages import Name
 from polars_psw._base.names import named
 
 IntoColumn: TypeAlias = str | pl.Expr
@@ -78,6 +79,11 @@ class Column:
     numeric: bool
     reproducible: bool = True  # False if rows that are alike in the core columns may swap values between reads
     words: "Column | None" = None  # the text from which these numbers were read, as in Yes and No
+
+    @property
+    def mention(self) -> Name:
+        """Its label, as a part of a message."""
+        return Name("column", self.label)
 
     @property
     def label(self) -> str:

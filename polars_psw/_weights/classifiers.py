@@ -103,8 +103,11 @@ def _fitted(fresh: Callable[[], Any], x: Floats, z: Ints | Floats, weight: Float
     if unable is not None:
         finding = f"{type(unable).__name__}.fit takes no sample_weight. Use a model that does"
     else:
+        fresh().fit(x, z)  # if it fails without weights too, they are not the cause, and its own error stands
         reason = "" if refusal is None else f" ({str(refusal).strip().splitlines()[0].rstrip('.')})"
-        finding = f"{type(model).__name__} cannot pass them on{reason}. Give the model inside it by itself"
+        finding = f"{type(model).__name__} cannot use them{reason}. Use a model that can"
+        if _inner(model):
+            finding = f"{type(model).__name__} cannot pass them on{reason}. Give the model inside it by itself"
     raise DataError(
         f"The rows have unequal weights, but {finding}, or keep a survey's weights out of a Learner's fit with ",
         Option("survey.weighted_fit", False),
@@ -125,13 +128,11 @@ def _ways(model: Any, *, routing: bool) -> list[tuple[bool, str]]:
 
 
 def _refusal_of(model: Any, x: Floats, z: Ints | Floats, weights: dict[str, Floats]) -> Exception | None:
-    """Fit the model. If it is a wrapper that cannot hand the weights on, give its error in place of raising it."""
+    """Fit the model. Give an error that may be a refusal of the weights, in place of raising it."""
     try:
         model.fit(x, z, **weights)
     except (TypeError, ValueError, NotImplementedError) as error:
-        if "routing" in str(error) or (_inner(model) and _WEIGHT in str(error)):
-            return error
-        raise
+        return error
     return None
 
 

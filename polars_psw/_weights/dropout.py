@@ -7,8 +7,9 @@ from scipy import special
 
 from polars_psw._base.errors import FitError
 from polars_psw._base.log import log
-from polars_psw._base.messages import Message, Option, count
+from polars_psw._base.messages import Consequence, Message, Name, Option, Remedy, count_rows, say
 from polars_psw._encoding.encoding import Encoding
+from polars_psw._encoding.groups import needs_every_group
 from polars_psw._engine.batches import Block
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.matrix import Matrix
@@ -32,7 +33,7 @@ class DropoutModel:
 
     outcome: Column
     encoding: Encoding
-    names: list[str]  # of the groups
+    names: list[Name]  # of the groups
 
     def observed(self, block: Block) -> Mask:
         """The rows that have the outcome."""
@@ -40,8 +41,8 @@ class DropoutModel:
 
     def no_outcome(self, group: int) -> FitError:
         """The error for a group in which no row has the outcome."""
-        finding = f"no row of group {self.names[group]} has a value in {self.outcome.label!r}"
-        return FitError(f"A comparison needs rows of every group, but {finding}.", code="empty_group")
+        finding = say("no {row} of group {group} has a value in {y}", group=self.names[group], y=self.outcome.mention)
+        return FitError(needs_every_group(finding), code="empty_group")
 
     def fit(self, row_weights: RowWeights, start: "Dropout | None" = None) -> Plan["Dropout | None"]:
         """The fit under the sampling and base weights, from any `start`; None if every row has the outcome."""
@@ -71,8 +72,8 @@ class DropoutModel:
         except SeparationError:  # as is usual with one or two missing values and many terms
             return Dropout(model=self, fit=None, row_weights=row_weights)
         except StalledError:
-            finding = f"The model of which rows have a value in {self.outcome.label!r} did not converge. Give "
-            raise FitError(finding, _OPTION, " fewer covariates.", code="dropout") from None
+            finding = say("The model of which {rows} have a value in {y} did not converge. ", y=self.outcome.mention)
+            raise FitError(finding, Remedy("Give ", _OPTION, " fewer covariates."), code="dropout") from None
         if not row_weights.is_replicate:
             log.debug("Fitted the dropout model of %r in %d steps", self.outcome.label, fit.iterations)
         return Dropout(model=self, fit=fit, row_weights=row_weights)
@@ -122,7 +123,7 @@ class Dropout(FittedModel):
 
 def check_chances(dropout: Dropout) -> Plan[Message | None]:
     """The warning, if many rows have no chance of an outcome, or the weights imply a small effective size."""
-    row_weights, label = dropout.row_weights, dropout.model.outcome.label
+    row_weights, y = dropout.row_weights, dropout.model.outcome.mention
 
     def sums(block: Block) -> Floats:
         chance, s = dropout.chance(block), row_weights.sampling(block)
@@ -131,19 +132,23 @@ def check_chances(dropout: Dropout) -> Plan[Message | None]:
         return np.array([row_weights.counts(block) @ hopeless, s @ hopeless, s.sum(), s @ chance, s @ inverse])
 
     hopeless, lost, size, present, inverse = yield from total(sums)
-    remedy = Message("Merge rare levels, give ", _OPTION, " fewer covariates, or leave such rows out with ")
-    remedy = Message(remedy, Option("subset"), ".")
+    remedy = Remedy(
+        "Merge rare levels, give ", _OPTION, " fewer covariates, or leave such rows out with ", Option("subset"), "."
+    )
     if lost > _MOST_HOPELESS * size:
-        return Message(
-            f"No row with a value in {label!r} is like {count(hopeless)} that lack one, so nothing stands in for "
-            "those, and the groups may no longer be balanced. ",
-            remedy,
+        finding = say(
+            "No {row} with a value in {y} is like {some} that lack one, so nothing stands in for those, and the groups "
+            "may no longer be balanced. ",
+            y=y,
+            some=count_rows(hopeless),
         )
+        return Message(finding, remedy)
     if size**2 / inverse < _LEAST_IMPLIED * present:
-        return Message(
-            f"Some kinds of row hardly ever have a value in {label!r}: weighting for that leaves an effective size "
-            f"of {size**2 / inverse / present:.0%} of the rows that have one. The estimate may be far off, and its "
-            "interval too narrow. ",
-            remedy,
+        finding = say(
+            "Some kinds of {row} hardly ever have a value in {y}: weighting for that leaves an effective size of "
+            "{share:.0%} of the {rows} that have one. ",
+            y=y,
+            share=size**2 / inverse / present,
         )
+        return Message(finding, Consequence("The estimate may be far off, and its interval too narrow. "), remedy)
     return None

@@ -9,8 +9,9 @@ from functools import cached_property
 
 from polars_psw._base.errors import DataError, FitError, PswError
 from polars_psw._base.log import log
-from polars_psw._base.messages import Message, Option, Part, count
+from polars_psw._base.messages import Jargon, Message, Option, Part, Remedy, count_rows, say
 from polars_psw._encoding.census import Census, Subgroup
+from polars_psw._encoding.groups import needs_every_group
 from polars_psw._encoding.inspection import by_column
 from polars_psw._encoding.term_learner import TermLearner
 from polars_psw._engine.batches import Block
@@ -101,7 +102,7 @@ class Fitter:
             rare=self.census.rare,
             sample=self.source.sample(selection),
             gather=self.source.may_gather,
-            note=lambda code, message: self.notes.add(code, subgroup.name, message, once=[(subgroup, message)]),
+            note=lambda code, message: self.notes.add(code, subgroup.where, message, once=[(subgroup, message)]),
         )
 
     @cached_property
@@ -138,7 +139,7 @@ class Fitter:
             self._warn_of_heavy_trim(subgroup, int(sizes.sum()), n_untrimmed)
             terms = self.term_learner(subgroup, selection, row_weights, analysed_height)
             scorer = yield from self.model.fit(row_weights, terms, self.source, scorer)
-        log.debug("Fitted the scores of %d rows%s", sizes.sum(), subgroup.name and f" where {subgroup.name}")
+        log.debug("Fitted the scores of %d rows%s", sizes.sum(), f" where {subgroup.where}" if subgroup.where else "")
         return FittedSubgroup(
             subgroup=subgroup,
             selection=selection,
@@ -197,24 +198,31 @@ class Fitter:
         )
 
     def _loss_before_fit(self) -> Part:
-        gaps = by_column(self.census.holes)
-        return f"is left once rows missing {gaps} are out; check those columns" if gaps else "has a weight above 0"
+        if not any(self.census.holes.values()):
+            return "has a weight above 0"
+        finding = say("is left once {rows} missing {columns} are out", columns=by_column(self.census.holes))
+        return Message(finding, Remedy("; check those columns"))
 
     def _loss_to_trim(self) -> Part:
-        return Message("survives ", Option("trim", self.census.roles.trim), '; trim less, or use "ato"')
+        return Message("survives ", Option("trim", self.census.roles.trim), Remedy('; trim less, or use "ato"'))
 
     def _require_groups(self, subgroup: Subgroup, sizes: Ints, loss: Callable[[], Part], kind: type[PswError]) -> None:
         if 0 in sizes.tolist():
             code = int(sizes.argmin())
-            row = f"row with {self.census.roles.treatment.label}={self.census.groups.names[code]}"
-            finding = Message(f"no {row} ", loss()) if subgroup.rows[code] else f"there is no {row}"
-            raise kind("A comparison needs rows of every group, but ", finding, ".", code="empty_group")
+            treatment, group = self.census.roles.treatment.label, self.census.groups.names[code]
+            having = Jargon(f"with {treatment}=", "in group ")
+            row = Message(say("{row} "), having, group)
+            finding = Message("no ", row, " ", loss()) if subgroup.rows[code] else Message("there is no ", row)
+            raise kind(needs_every_group(finding), code="empty_group")
 
     def _warn_of_heavy_trim(self, subgroup: Subgroup, kept: int, height: int) -> None:
         if 2 * kept < height:
-            message = Message(
-                Option("trim", self.census.roles.trim),
-                f" leaves out {height - kept:,} of {count(height)}, so the results describe only the other "
-                f'{kept / height:.0%}. Trim less; or do not trim, and use "ato", which fades extreme scores out.',
+            finding = say(
+                "{trim} leaves out {lost:,} of {all}, so the results describe only the other {share:.0%}. ",
+                trim=Option("trim", self.census.roles.trim),
+                lost=height - kept,
+                all=count_rows(height),
+                share=kept / height,
             )
-            self.notes.add("heavy_trim", subgroup.name, message)
+            remedy = Remedy('Trim less; or do not trim, and use "ato", which fades extreme scores out.')
+            self.notes.add("heavy_trim", subgroup.where, Message(finding, remedy))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Message, Option
+from polars_psw._base.messages import Message, Option, Remedy
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.term_learner import TermLearner
 from polars_psw._engine.batches import Block
@@ -66,8 +66,8 @@ class LearnerModel(ScoreModel):
             rest = order[folds[order] != held_out]
             if len(np.unique(z[rest])) < row_weights.groups:
                 raise FitError(
-                    "Cross-fitting needs every group outside each fold, but a group lies within one fold. "
-                    "It has too few rows or clusters for a Learner: use the logistic model.",
+                    "Cross-fitting needs every group outside each fold, but a group lies within one fold. ",
+                    Remedy("It has too few rows or clusters for a Learner: use the logistic model."),
                     code="empty_group",
                 )
             classifiers[held_out] = fitted_copy(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_psw._base.messages import Message, Option
+from polars_psw._base.messages import Message, Name, Option, Remedy, say
 from polars_psw._encoding.census import considered
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import Selection
@@ -27,8 +27,13 @@ def ignored_match_weights(roles: Roles) -> Plan[Message | None]:
     # Weights that were multiplied by the matching's, under whatever name, rise with them one for one.
     if spread <= 1e-9 * rows or product - matching * own / rows > 0.5 * spread:
         return None
-    return Message(
-        f"These rows were matched, and {MATCH_WEIGHT!r} differs between them, but the design does not use it. Give ",
+    remedy = Remedy(
+        "Give ",
         Option("base_weight", MATCH_WEIGHT),
         ", or use tudor, which matches and weights in one step. To analyse the rows as they are, drop that column.",
     )
+    finding = say(
+        "These {rows} were matched, and {weight} differs between them, but the design does not use it. ",
+        weight=Name("column", MATCH_WEIGHT),
+    )
+    return Message(finding, remedy)

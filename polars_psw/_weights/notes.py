@@ -1,27 +1,42 @@
 """Warnings gathered during a question, so that many subgroups give one warning and not hundreds."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
-from polars_psw._base.errors import warn
-from polars_psw._base.messages import Message, Part, joined
+from polars_psw._base.errors import FitError, message_of, warn
+from polars_psw._base.messages import Message, Part, joined, say
+from polars_psw._base.where import Where
 
 _MOST_LINES, _MOST_NAMES = 5, 20
+
+
+class Noted(NamedTuple):
+    """One warning about one set of rows."""
+
+    code: str
+    where: Where
+    message: Message
 
 
 class Notes:
     """A design's warnings. Those of one code that a question gives are joined into one."""
 
     def __init__(self) -> None:
-        self.history: dict[tuple[str, Message, str], None] = {}  # each code, message and subgroup, for the report
+        self.history: dict[Noted, None] = {}  # for the report
         self._said: set[Hashable] = set()
-        self._pending: dict[str, dict[Message, dict[str, None]]] = {}  # the subgroups, by code and then by message
+        self._pending: dict[str, dict[Message, dict[Where, None]]] = {}  # by code and then by message
 
-    def add(self, code: str, subgroup: str, message: Part, once: list[Hashable] | None = None) -> None:
-        """Note a warning about the named subgroup. With `once`, say nothing if all those facts have been told."""
+    def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
+        """Note a warning about some rows. With `once`, say nothing if all those facts have been told."""
         if once is None or not self._said.issuperset(once):
             self._said.update(once or [])
-            self.history[code, Message(message), subgroup] = None
-            self._pending.setdefault(code, {}).setdefault(Message(message), {})[subgroup] = None
+            noted = Noted(code=code, where=where, message=Message(message))
+            self.history[noted] = None
+            self._pending.setdefault(code, {}).setdefault(noted.message, {})[where] = None
+
+    def add_failure(self, where: Where, failure: FitError) -> None:
+        """Note that some rows have no results, and why."""
+        self.add("no_fit", where, say("the results {are null}. {reason}", reason=message_of(failure)))
 
     def flush(self) -> None:
         """Give the warnings that have been noted."""
@@ -31,8 +46,8 @@ class Notes:
             warn(message, code=code)
 
 
-def _joined(messages: dict[Message, dict[str, None]]) -> Message:
-    items = [(message, [name for name in subgroups if name]) for message, subgroups in messages.items()]
+def _joined(messages: dict[Message, dict[Where, None]]) -> Message:
+    items = [(message, [str(where) for where in wheres if where]) for message, wheres in messages.items()]
     lines = [Message(f"Where {_where(names)}: ", message) if names else message for message, names in items]
     if rest := [name for _, names in items[_MOST_LINES:] for name in names]:
         lines[_MOST_LINES:] = [Message(f"Likewise where {_where(rest)}.")]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_psw._base.errors import FitError
-from polars_psw._base.messages import Message, Option, count, listing
+from polars_psw._base.messages import Message, Name, Option, Remedy, count, count_rows, joined, name_list, say
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
@@ -25,7 +25,7 @@ def with_every_level(encoding: Encoding) -> Encoding:
 
 
 def out_of_reach(
-    before: Weights, aim: Aim, group: int, direction: Floats, name: str, estimand: str, modelled: bool | None
+    before: Weights, aim: Aim, group: int, direction: Floats, name: Name, estimand: str, modelled: bool | None
 ) -> Plan[FitError]:
     """The error for the group of this code and name. Along `direction` its rows fall short.
 
@@ -51,8 +51,9 @@ def out_of_reach(
     findings = [_finding(plain.names[j], target[j], low[j], high[j]) for j in columns[:_SHOWN]]
     more = f"; and {count(len(columns) - _SHOWN, 'more term')}" if len(columns) > _SHOWN else ""
     return FitError(
-        f"A weighted mean must lie among its group's values, but under {estimand!r} group {name} cannot reach these "
-        f"targets{how}: {'; '.join(findings)}{more}. ",
+        "A weighted mean must lie among its group's values, but ",
+        say("under {estimand} group {name} cannot reach these targets", estimand=Name("estimand", estimand), name=name),
+        Message(how, ": ", joined("; ", findings), more, ". "),
         _remedy(aim, estimand, modelled, of_levels=any(plain.terms[i].factors for i in plain.owners[columns])),
         code="out_of_reach",
     )
@@ -88,9 +89,9 @@ def _pulls(encoding: Encoding, plain: Encoding, direction: Floats, spans: Floats
     return np.asarray(np.array([by_name.get(name, 0.0) for name in plain.names]) * spans)
 
 
-def _finding(term: str, target: float, low: float, high: float) -> str:
+def _finding(term: str, target: float, low: float, high: float) -> Message:
     values = f"is always {low:.6g}" if low == high else f"runs from {low:.6g} to {high:.6g}"
-    return f"{term!r} has the target {target:.6g}, and in the group it {values}"
+    return Message(Name("term", term), f" has the target {target:.6g}, and in the group it {values}")
 
 
 def _impossible_shares(aim: Aim, plain: Encoding) -> FitError | None:
@@ -104,26 +105,28 @@ def _impossible_shares(aim: Aim, plain: Encoding) -> FitError | None:
         if len(shares) > 1 and max(shares) <= 1 and (abs(excess) if whole else excess) > 1e-10:
             remedy = "leave one level out, which then takes the rest" if whole else "lower one"
             return FitError(
-                f"The shares of a factor's levels add up to 1, but those given for {term.label!r} add up to "
-                f"{1 + excess:.12g}. Check them, and if they were rounded, {remedy}.",
+                "The shares of a factor's levels add up to 1, but those given for ",
+                Name("term", term.label),
+                f" add up to {1 + excess:.12g}. ",
+                Remedy(f"Check them, and if they were rounded, {remedy}."),
                 code="out_of_reach",
             )
     return None
 
 
-def _remedy(aim: Aim, estimand: str, modelled: bool | None, *, of_levels: bool) -> Message:
+def _remedy(aim: Aim, estimand: str, modelled: bool | None, *, of_levels: bool) -> Remedy:
     """Overlap weights give no weight to rows that a group has none like, but only if a regression sees their terms."""
     merge = ", merge rare levels" if of_levels else ""
     if aim.source == "given":
         units = "" if aim.covariance is not None else " Check their units."
-        return Message(f"Give fewer terms{merge}, or choose a population that is nearer to the study's.{units}")
+        return Remedy(f"Give fewer terms{merge}, or choose a population that is nearer to the study's.{units}")
     others = Message(f"fewer terms{merge}, or use ", Option("subset"), " to leave out rows unlike any in the group.")
     if aim.of_population or modelled is None or (modelled and estimand == "ato"):
-        return Message("Rebalance on ", others)
+        return Remedy("Rebalance on ", others)
     if estimand == "ato":
-        return Message("Put the rebalanced terms in the score model too. Or rebalance on ", others)
+        return Remedy("Put the rebalanced terms in the score model too. Or rebalance on ", others)
     first = "Use" if modelled else "Put the rebalanced terms in the score model too, and use"
-    return Message(f'{first} "ato", whose target lies where the groups overlap. Or rebalance on ', others)
+    return Remedy(f'{first} "ato", whose target lies where the groups overlap. Or rebalance on ', others)
 
 
 def at_the_edge(rebalancing: Rebalancing, estimand: str) -> Plan[Message | None]:
@@ -143,9 +146,12 @@ def at_the_edge(rebalancing: Rebalancing, estimand: str) -> Plan[Message | None]
         return None
     names = [plain.names[j] for j in plain.shown if lost[j] and not kept[j]]
     names = names or [encoding.names[j] for j in _moving(rebalancing)]
-    return Message(
-        f"Under {estimand!r} the target is at the very edge of {listing(names, 5)}: it has nobody like "
-        f"{count(round(lost[0]))} of the study, whose weights are therefore 0."
+    return say(
+        "Under {estimand} the target is at the very edge of {terms}: it has nobody like {some} of the study, whose "
+        "weights are therefore 0.",
+        estimand=Name("estimand", estimand),
+        terms=name_list("term", names, 5),
+        some=count_rows(round(lost[0])),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError, FitError, PswError, message_of
-from polars_psw._base.messages import Message, Option, Wording, count, listing
+from polars_psw._base.messages import Message, Name, Option, Remedy, Wording, count, listing, name_list, say
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.fitted_terms import FittedTerm, level_name, levels_of
 from polars_psw._encoding.rare_flags import RareFlags
@@ -36,8 +36,12 @@ def terms_with_means(means: dict[str, float], terms: Sequence[FittedTerm], *, in
         if name not in owners and not in_subgroup:
             raise unknown_term(name, [plain.names[j] for j in plain.shown[1:]])
         if name not in owners and mean:
-            finding = f"The population has a mean of {mean:.6g} for {name!r}, but no row has that term. Leave it out."
-            raise FitError(finding, code="out_of_reach")
+            finding = say(
+                "The population has a mean of {mean:.6g} for {term}, but no {row} has that term. ",
+                mean=mean,
+                term=Name("term", name),
+            )
+            raise FitError(finding, Remedy("Leave it out."), code="out_of_reach")
     return sorted({owners[name] for name in means if name in owners})
 
 
@@ -92,7 +96,8 @@ class Members:
             named += sum(part.sums(v[None, some])[0] for some, part in plain.pieces(block))
         if not first[0] > 0:
             kind = FitError if self.by else DataError
-            raise kind(_IN_POPULATION, "no row is left to take the means from. Give it some.", code="no_rows")
+            finding = say("no {row} is left to take the means from. ")
+            raise kind(_IN_POPULATION, finding, Remedy("Give it some."), code="no_rows")
         means = first / first[0]
         centring: Floats = np.outer(second[0], means)
         covariance = (second - centring - centring.T + second[0, 0] * np.outer(means, means)) / first[0] ** 2
@@ -145,12 +150,14 @@ class Members:
                 new = [None] if part.key not in flagged and values.cast(pl.Float64).fill_nan(None).has_nulls() else []
             if new:
                 names = [f"{part.label}={level_name(level)}" for level in new]
-                raise FitError(
-                    f"A weighted mean must lie among its group's values, but the population has {listing(names, 4)} "
-                    f"({count(len(new), 'level')}), which no row of the study has. Recode the population as the study "
-                    "is coded, merge rare levels, or leave those members out.",
-                    code="out_of_reach",
+                finding = say(
+                    "A weighted mean must lie among its group's values, but the population has {terms} ({levels}), "
+                    "which no {row} of the study has. ",
+                    terms=name_list("term", names, 4),
+                    levels=count(len(new), "level"),
                 )
+                remedy = "Recode the population as the study is coded, merge rare levels, or leave those members out."
+                raise FitError(finding, Remedy(remedy), code="out_of_reach")
 
 
 def _counterpart(column: Column, catalogue: Catalogue) -> pl.Expr:

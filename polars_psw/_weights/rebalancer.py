@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from polars_psw._base.messages import Name
 from polars_psw._encoding.term_learner import odd_stride
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
@@ -28,7 +29,7 @@ class Rebalancer:
     """Rebalances the weights of one estimand, on one selection of rows."""
 
     estimand: str  # its name, and those of the groups, are for messages
-    groups: list[str]
+    groups: list[Name]
     row_weights: RowWeights
     height: int  # the stored rows
     cheap_passes: bool

@@ -6,9 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_psw._base.errors import FitError
-from polars_psw._base.messages import Message, Option, count, listing
+from polars_psw._base.messages import (
+    Consequence,
+    Message,
+    Name,
+    Option,
+    Part,
+    Remedy,
+    count,
+    count_rows,
+    name_list,
+    say,
+)
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.fitted_terms import TermPart
+from polars_psw._encoding.groups import needs_every_group
 from polars_psw._engine.batches import Block
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
@@ -32,28 +44,33 @@ def overlapping(scorer: Scorer, row_weights: RowWeights) -> Plan[int]:
 def no_overlap(features: Features, row_weights: RowWeights, beta: Floats) -> Plan[FitError]:
     """The error for no overlap at all, as the coefficients `beta` show it."""
     drivers = yield from _drivers(features, row_weights, beta)
-    return FitError(
-        f"The groups must overlap, but {drivers.names} separates them completely: no row could be in "
-        f"{'either' if row_weights.groups == 2 else 'every'} group. {drivers.advice}",
-        code="no_overlap",
+    finding = say(
+        "The groups must overlap, but {names} separates them completely: no {row} could be in {every} group. ",
+        names=drivers.names,
+        every="either" if row_weights.groups == 2 else "every",
     )
+    return FitError(finding, drivers.advice, code="no_overlap")
 
 
 def no_fit(features: Features, row_weights: RowWeights, stalled: StalledError) -> Plan[FitError]:
     """The error for a fit that was given up. Mostly the groups are so far apart that it has no end in sight."""
     drivers = yield from _drivers(features, row_weights, stalled.beta)
     if stalled.apart:
-        finding = "all but separates them: hardly a row could be in every group, and the fit has no end."
-        return FitError(f"The groups must overlap, but {drivers.names} {finding} {drivers.advice}", code="no_overlap")
-    finding = f"The score model has no fit, because the coefficients of {drivers.names} keep growing."
-    return FitError(f"{finding} {drivers.advice}", code="no_convergence")
+        finding = say(
+            "The groups must overlap, but {names} all but separates them: hardly a {row} could be in every group, and "
+            "the fit has no end. ",
+            names=drivers.names,
+        )
+        return FitError(finding, drivers.advice, code="no_overlap")
+    finding = say("The score model has no fit, because the coefficients of {names} keep growing. ", names=drivers.names)
+    return FitError(finding, drivers.advice, code="no_convergence")
 
 
 class _Drivers(NamedTuple):
     """The covariates that do most to drive the groups' predictors apart, and what to do about them."""
 
-    names: str
-    advice: str
+    names: Part
+    advice: Message
 
 
 def _drivers(features: Features, row_weights: RowWeights, beta: Floats) -> Plan[_Drivers]:
@@ -62,7 +79,7 @@ def _drivers(features: Features, row_weights: RowWeights, beta: Floats) -> Plan[
 
     found = yield from total(sums)
     if not found[:, 0].all():
-        raise FitError("A comparison needs rows of every group, but one has none.", code="empty_group")
+        raise FitError(needs_every_group("one has none"), code="empty_group")
     encoding = features.terms.encoding
     means = found / found[:, :1]
     gaps = (beta.reshape(len(means) - 1, -1) * (means[1:] - means[0]))[:, features.terms.shown[1 : encoding.width]]
@@ -76,14 +93,14 @@ def _drivers(features: Features, row_weights: RowWeights, beta: Floats) -> Plan[
     ranges = (yield from _ranges(leading[0], row_weights)) if leading and leading[0].kind != "levels" else ""
     other = "" if row_weights.groups == 2 else "compare fewer groups, "
     size = f"{count(encoding.width - 1, 'term')} for {count(found[:, 0].sum())}"
-    return _Drivers(
-        names=listing(names, 5) or "the score",
-        advice=f"{ranges}Remove any identifier or consequence of the treatment from the covariates, "
-        f"{other}or use fewer terms ({size}).",
+    remedy = Remedy(
+        f"Remove any identifier or consequence of the treatment from the covariates, {other}or use fewer "
+        f"terms ({size})."
     )
+    return _Drivers(names=name_list("term", names, 5) if names else "the score", advice=Message(ranges, remedy))
 
 
-def _ranges(part: TermPart, row_weights: RowWeights) -> Plan[str]:
+def _ranges(part: TermPart, row_weights: RowWeights) -> Plan[Message]:
     """A sentence on the values that a number takes in each group."""
 
     def ends(block: Block) -> list[Floats]:
@@ -94,7 +111,7 @@ def _ranges(part: TermPart, row_weights: RowWeights) -> Plan[str]:
     found = np.array((yield from total(ends)))
     spans = zip(np.fmin.reduce(found[:, 0]), np.fmax.reduce(found[:, 1]), strict=True)
     shown = ", ".join(f"{low:.6g} to {high:.6g}" for low, high in spans)
-    return f"In the groups, reference first, {part.label!r} runs from {shown}. "
+    return Message("In the groups, reference first, ", Name("term", part.label), f" runs from {shown}. ")
 
 
 @dataclass(frozen=True)
@@ -106,18 +123,23 @@ class Separation:
 
     def message(self, unidentified: list[str]) -> Message:
         """The warning. `unidentified` names the estimands that give those rows weight."""
-        finding = (
-            f"{count(self.rows)} can be told apart by {listing(self.terms)}: no row like them is found in some group. "
-            "Their scores are at the limit, 0 or 1, and their overlap weights are 0."
+        finding = say(
+            "{some} can be told apart by {terms}: no {row} like them is found in some group. ",
+            some=count_rows(self.rows),
+            terms=name_list("term", self.terms),
+        )
+        message = Message(
+            finding, Consequence("Their scores are at the limit, 0 or 1, and their overlap weights are 0.")
         )
         if not unidentified:
-            return Message(finding)
-        return Message(
-            f"{finding} The estimand {listing(unidentified)} is not identified for those rows, which count in their "
-            'own group with no counterpart. Use "ato", merge the rare levels, or leave those rows out with ',
-            Option("subset"),
-            ".",
+            return message
+        lost = say(
+            " The estimand {names} is not identified for those {rows}, {which} count in their own group with no "
+            "counterpart. ",
+            names=name_list("estimand", unidentified),
         )
+        remedy = Remedy('Use "ato", merge the rare levels, or leave those rows out with ', Option("subset"), ".")
+        return Message(message, Consequence(lost), remedy)
 
 
 def describe(scorer: Scorer, row_weights: RowWeights) -> Plan[Separation | None]:

@@ -8,8 +8,9 @@ from functools import cached_property, partial
 from typing import Any, NoReturn, TypeVar
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, Wording
+from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, say
 from polars_psw._base.progress import Progress
+from polars_psw._base.where import EVERYWHERE, Where
 from polars_psw._encoding.census import Census, considered, inspect_values, refuse_holes, take_census
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.fitted_terms import FittedTerm, retuned
@@ -101,7 +102,7 @@ class DesignState:
         if census is None:
             census = yield from take_census(self.roles, values)
             if message := (yield from ignored_match_weights(self.roles)):
-                self.notes.add("matching_ignored", "", message)
+                self.notes.add("matching_ignored", EVERYWHERE, message)
             self.memory["census"] = census
         if new := [column for column in dict.fromkeys([*values, *optional]) if column not in census.holes]:
             checks = both(inspect_sets(self.roles, new), inspect_values(self.roles, new))
@@ -147,12 +148,15 @@ class Question:
         find = estimands.finder(groups.labels.to_list(), groups.codes)
         return [estimands.Target.of(estimand, self.roles, find) for estimand in wanted]
 
-    def note(self, code: str, fitted: FittedSubgroup, *message: Part) -> None:
-        """Warn about one subgroup, when the question ends. If its rows are those that have an outcome, say which."""
+    def where(self, fitted: FittedSubgroup) -> Where:
+        """The rows of a fit, for a warning. If they are those that have an outcome, it says which."""
         own = {*self.roles.values, *self.roles.rebalancing_columns}
         known = [c.label for c in self.census.holes if c.key in fitted.selection.complete and c not in own]
-        conditions = [fitted.subgroup.name, *(f"{label!r} is known" for label in dict.fromkeys(known))]
-        self.state.notes.add(code, " and ".join(filter(None, conditions)), Message(*message))
+        return replace(fitted.subgroup.where, known=tuple(dict.fromkeys(known)))
+
+    def note(self, code: str, fitted: FittedSubgroup, *message: Part) -> None:
+        """Warn about the rows of a fit, when the question ends."""
+        self.state.notes.add(code, self.where(fitted), Message(*message))
 
     def term_learner(self, fitted: FittedSubgroup) -> TermLearner:
         """What fits other terms to the same analysed rows."""
@@ -194,12 +198,16 @@ class Question:
         for subgroups in census.results:
             found = [answer for subgroup in subgroups if (answer := answers[subgroup.number]) is not None]
             if len(subgroups) < census.imputations:
-                finding = f"only {len(subgroups)} of the {census.imputations} imputations have such rows"
+                finding = say(
+                    "only {n} of the {m} imputations have such {rows}", n=len(subgroups), m=census.imputations
+                )
                 if not self.roles.by:
                     rule = Message("Every completed data set needs rows in the ", Option("subset"))
                     raise DataError(rule, f", but {finding}. Widen it.", code="imputation")
-                message = f"the results are null, since {finding}. Merge rare levels."
-                self.state.notes.add("no_fit", subgroups[0].title, message)
+                message = say("the results {are null}, since {finding}. ", finding=finding)
+                self.state.notes.add(
+                    "no_fit", subgroups[0].where_pooled, Message(message, Remedy("Merge rare levels."))
+                )
             out.append(found if len(found) == census.imputations else None)
         return out
 

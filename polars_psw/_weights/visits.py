@@ -9,7 +9,7 @@ from itertools import product
 from typing import Any, Generic, TypeVar
 
 from polars_psw._base.errors import FitError, message_of
-from polars_psw._base.messages import Message, Wording
+from polars_psw._base.messages import Message, Remedy, Wording, say
 from polars_psw._base.progress import Progress
 from polars_psw._encoding.census import Subgroup
 from polars_psw._encoding.encoding import Encoding
@@ -34,6 +34,7 @@ from polars_psw._weights.weighting import ScoreWeights, is_unidentified
 
 T = TypeVar("T")
 MOST_AT_ONCE = 256  # fits that share their passes over rows that are not in memory
+_OTHER_TABLES = "The design's other tables describe more rows; to make them agree, give it "
 
 
 def remembered(memory: dict[Hashable, Any], key: Hashable, plan: Callable[[], Plan[T]]) -> Plan[T]:
@@ -55,7 +56,7 @@ def _subset_having(columns: Sequence[Column]) -> Wording:
 
 
 def _located(error: FitError, subgroup: Subgroup) -> FitError:
-    return FitError(f"Where {subgroup.name}: ", message_of(error), code=error.code) if subgroup.name else error
+    return FitError(f"Where {subgroup.where}: ", message_of(error), code=error.code) if subgroup.where else error
 
 
 @dataclass(frozen=True)
@@ -159,7 +160,7 @@ class Visitor:
             return result
         if not self.roles.by:
             raise _located(result, subgroup)
-        self.fitter.notes.add("no_fit", subgroup.name, Message("the results are null. ", message_of(result)))
+        self.fitter.notes.add_failure(subgroup.where, result)
         return None
 
     def _answer(
@@ -204,7 +205,7 @@ class Visitor:
             found = yield from together(is_unidentified(ScoreWeights(fitted.scored, target)) for target in weighted)
             names = [target.name for target, unidentified in zip(weighted, found, strict=True) if unidentified]
             facts: list[Hashable] = [(fitted, name) for name in [None, *names]]
-            self.fitter.notes.add("separation", fitted.subgroup.name, fitted.separation.message(names), once=facts)
+            self.fitter.notes.add("separation", fitted.subgroup.where, fitted.separation.message(names), once=facts)
         if any(target.is_rebalanced for target in targets):
             encode = partial(self.encode, fitted)
             balancer = Balancer(roles=self.roles, fitter=self.fitter, fitted=fitted, encode=encode, memory=self.memory)
@@ -226,12 +227,11 @@ class Visitor:
         lacking = [column for column in gappy if found[column]]
         if lacking and warn:
             message = Message(
-                f"Rows with no value in {by_column(found)} are left out of this estimate, and the scores are refitted "
-                "without them. The design's other tables describe more rows; to make them agree, give it ",
-                _subset_having(lacking),
-                ".",
+                say("{Rows} with no value in {columns} are left out of this estimate, ", columns=by_column(found)),
+                "and the scores are refitted without them. ",
+                Remedy(_OTHER_TABLES, _subset_having(lacking), "."),
             )
-            self.fitter.notes.add("missing_outcome", subgroup.name, message)
+            self.fitter.notes.add("missing_outcome", subgroup.where, message)
         return lacking
 
     def _fitted(

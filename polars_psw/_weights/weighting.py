@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError, PswError
-from polars_psw._base.messages import Option, Wording
+from polars_psw._base.messages import Name, Option, Remedy, Wording, say
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import Domain, group_of
 from polars_psw._numeric.arrays import Floats
@@ -190,15 +190,15 @@ class ScoreWeights(Weights):
         e = scorer.scores(block)[:, row]
         score = f"{e[1]:.6g}" if len(e) == 2 else ", ".join(f"{value:.6g}" for value in e)
         if e[group_of(block)[row]] < 1e-300:
-            return scorer.infinite_weight(
-                f"Weights must be finite, but a row has no chance of being in its own group (its score is {score}), so "
-                f'its {name} weight is infinite. Use "ato", which is bounded, or ',
-                Wording(python="psw.clipped", command="clipped(ALPHA)"),
-                " or ",
-                Option("trim", ...),
-                ".",
-                code="infinite_weight",
+            finding = say(
+                "Weights must be finite, but a {row} has no chance of being in its own group (its score is {score}), "
+                "so its {name} weight is infinite. ",
+                score=score,
+                name=name,
             )
+            clipped = Wording(python="psw.clipped", command="clipped(ALPHA)")
+            remedy = Remedy('Use "ato", which is bounded, or ', clipped, " or ", Option("trim", ...), ".")
+            return scorer.infinite_weight(finding, remedy, code="infinite_weight")
         found = "negative" if w[row] < 0 else "infinite"
         if np.isnan(w[row]):
             found = "null or NaN"
@@ -213,14 +213,15 @@ def _on(block: Block) -> Arrays:
     return Arrays(block.own_columns)
 
 
-def require_weight(totals: Floats, estimand: str, names: list[str]) -> None:
+def require_weight(totals: Floats, estimand: str, names: list[Name]) -> None:
     """Raise unless each group's total weight is above 0. `names` are the groups'."""
     if not (totals > 0).all():
-        raise FitError(
-            f"Every group needs some weight, but {estimand!r} gives none to group "
-            f"{names[int(totals.argmin())]}. Choose a wider target population.",
-            code="empty_group",
+        finding = say(
+            "Every group needs some weight, but {estimand} gives none to group {group}. ",
+            estimand=Name("estimand", estimand),
+            group=names[int(totals.argmin())],
         )
+        raise FitError(finding, Remedy("Choose a wider target population."), code="empty_group")
 
 
 def is_unidentified(weighting: ScoreWeights) -> Plan[bool]:

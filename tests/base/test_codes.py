@@ -4,10 +4,12 @@ import ast
 import pickle
 import re
 from pathlib import Path
+from string import Formatter
 
 import pytest
 
 import polars_psw as psw
+from polars_psw._base.messages import say
 
 PACKAGE = Path(psw.__file__).parent
 CALLS = [
@@ -46,3 +48,12 @@ def test_a_code_survives_a_lazy_query_and_a_pickle(toy, lazy):
         psw.Design(toy.lazy() if lazy else toy, "k", "a").wate("y").lazy().collect()
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (type(copy), copy.code, str(copy)) == (psw.DataError, "treatment_values", str(caught.value))
+
+
+def test_each_template_is_a_literal_that_uses_the_fields_that_it_is_given():
+    calls = [(where, call) for where, call in CALLS if ast.unparse(call.func) == "say"]
+    assert len(calls) > 30
+    for where, call in calls:
+        template, given = ast.literal_eval(call.args[0]), {keyword.arg for keyword in call.keywords}
+        assert given <= {field for _, field, _, _ in Formatter().parse(template)}, where
+        say(template, **dict.fromkeys(given, 1))  # any other field must be one of the words of jargon

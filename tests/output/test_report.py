@@ -424,6 +424,28 @@ def test_a_warning_is_laid_at_the_right_door(toy, report):
         assert "(“0”, “1”, “2”)" in report(psw.Design(frame, "z", "code", labels=labels)).sections["Warnings"]
 
 
+def test_a_name_that_reads_like_a_message_is_not_taken_for_one(toy, report):
+    site, level, sign = "a=b, c", "x. Use 'y' is known, {rows}", "rows. Give one is null"
+    frame = toy.with_columns(
+        pl.when(ROW < 200).then(pl.lit(level)).otherwise(pl.lit("other")).alias(site),
+        ((ROW < 30) & (pl.col("z") == 1)).alias(sign),
+        few=pl.when(ROW % 200 > 190).then("y"),
+    )
+    design = psw.Design(frame, "z", ["a", sign], by=site, missing="drop")
+    with pytest.warns(psw.PswWarning):
+        warnings = report(design, ["y", "few"]).sections["Warnings"]
+    assert f"in every analysis, where {site} is {level}: " in warnings
+    assert f"participants can be told apart by “{sign}”: no participant like them" in warnings
+    assert f"In the effect on few, where {site} is {level}" in warnings
+    assert "on y" not in warnings
+
+
+def test_a_warning_keeps_its_consequence_and_loses_its_remedy(toy, report):
+    with pytest.warns(psw.PswWarning, match="Trim less"):
+        warnings = report(psw.Design(toy, "z", X, trim=0.42)).sections["Warnings"]
+    assert re.search(r"the trim 0.42 leaves out \d+ of 400 participants, so .* the other \d+%\.$", warnings)
+
+
 def test_no_warning_is_lost_or_emptied(toy, report):
     frame = toy.with_columns(
         site=pl.when(ROW < 60, z=1).then(pl.lit("St Mary's, east")).otherwise(pl.lit("other")),

@@ -80,8 +80,23 @@ def test_the_model_that_takes_no_weights_is_the_one_named(toy):
     vote = VotingClassifier([("a", KNeighborsClassifier()), ("b", logistic())], voting="soft")
     with fails("unsupported", "KNeighborsClassifier.fit takes no sample_weight"):
         scores(toy, vote, base_weight="w")
-    with fails("unsupported", "AdaBoostClassifier cannot pass them on"):
-        scores(toy, AdaBoostClassifier(scaled()), base_weight="w")
+
+
+def test_a_fault_is_laid_to_the_weights_only_if_the_model_fits_without_them(toy):
+    class Fussy(LogisticRegression):
+        def fit(self, x, z, sample_weight=None):
+            if sample_weight is not None:
+                raise ValueError("Not today.")
+            return super().fit(x, z)
+
+    with fails("unsupported", r"Fussy cannot use them \(Not today\)"):
+        scores(toy, Fussy(), base_weight="w")
+    with fails("unsupported", "VotingClassifier cannot pass them on"):
+        scores(toy, VotingClassifier([("a", Fussy())], voting="soft"), base_weight="w")
+    for broken, cause in [(LogisticRegression(C=-1), "'C' parameter"), (AdaBoostClassifier(scaled()), "Pipeline")]:
+        with pytest.raises(ValueError, match=cause) as caught:
+            scores(toy, broken, base_weight="w")
+        assert not isinstance(caught.value, psw.PswError)
 
 
 def test_predict_proba_may_appear_on_fitting(toy):

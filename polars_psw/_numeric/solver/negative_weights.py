@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from polars_psw._base.errors import FitError
+from polars_psw._base.messages import Remedy, say
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.solver.cholesky import Cholesky
 from polars_psw._numeric.solver.steps import PUSH, Point, Step
@@ -19,11 +20,11 @@ FAR = 1e4  # no coefficient of a scaled term is this large; a runaway one double
 
 def no_maximum() -> FitError:
     """The error for all of these cases."""
-    return FitError(
-        "The fit has no maximum, because negative weights outweigh the positive ones among some rows, such as those "
-        "of a rare level. Merge rare levels, or set the negative weights to 0.",
-        code="no_maximum",
+    finding = say(
+        "The fit has no maximum, because negative weights outweigh the positive ones among some {rows}, such as those "
+        "of a rare level. "
     )
+    return FitError(finding, Remedy("Merge rare levels, or set the negative weights to 0."), code="no_maximum")
 
 
 def is_concave(information: Floats, moving: Mask) -> bool:

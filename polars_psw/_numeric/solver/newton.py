@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_psw._base.errors import FitError
+from polars_psw._base.messages import Remedy, say
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.blocks import B
 from polars_psw._numeric.plan import Plan
@@ -28,7 +29,7 @@ class SeparationError(FitError):
     """Every row is predicted perfectly, as by the coefficients `beta`, so the likelihood has no maximum."""
 
     def __init__(self, beta: Floats) -> None:
-        super().__init__("the terms predict every row perfectly", code="no_overlap")
+        super().__init__(say("the terms predict every {row} perfectly"), code="no_overlap")
         self.beta = beta
 
 
@@ -36,9 +37,8 @@ class StalledError(FitError):
     """The fit was given up at the coefficients `beta`. If `apart`, they tell nearly every row's value for certain."""
 
     def __init__(self, beta: Floats, *, apart: bool) -> None:
-        super().__init__(
-            "The fit did not converge. Remove or coarsen the most extreme covariates.", code="no_convergence"
-        )
+        remedy = Remedy("Remove or coarsen the most extreme covariates.")
+        super().__init__("The fit did not converge. ", remedy, code="no_convergence")
         self.beta = beta
         self.apart = apart
 
@@ -149,9 +149,8 @@ def _check_usable(point: Point, information: Floats) -> None:
         return
     if here.signed and here.loglik > 0:
         raise negative_weights.no_maximum()
-    raise FitError(
-        "The likelihood overflows. Look for absurd values in the covariates, or rescale them.", code="invalid_values"
-    )
+    remedy = Remedy("Look for absurd values in the covariates, or rescale them.")
+    raise FitError("The likelihood overflows. ", remedy, code="invalid_values")
 
 
 def _is_decided(here: Evaluation) -> bool:

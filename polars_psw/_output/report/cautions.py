@@ -1,13 +1,14 @@
 """Warnings for the reader of a report, who has no code at hand."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
-from polars_psw._base.messages import Message, Option, Wording, count
+from polars_psw._base.messages import Consequence, Jargon, Message, Name, Option, Part, Remedy, count
+from polars_psw._base.where import Where
 from polars_psw._output.labels import in_prose
 from polars_psw._output.report.design_methods import listed
-from polars_psw._output.words import Words, column_of
+from polars_psw._output.words import Words
 from polars_psw._questions.results import Reach
 from polars_psw._questions.transcript import Caution
 
@@ -56,26 +57,6 @@ _ADVICE = {
     "poor_overlap": "Overlap weights, or trimming the extreme scores, give a more reliable estimate.",
     "tied_times": "Efron's rule is the better one to report.",
 }
-_PLAINER = {
-    "is null": "cannot be given",
-    "are null": "cannot be given",
-    "rows, which": "participants, who",
-    "row": "participant",
-    "rows": "participants",
-    "Rows": "Participants",
-    "|smd|": "standardised differences",
-}
-_QUOTED = r"""(?:'[^']*'|"[^"]*")"""
-_CONDITION = re.compile(rf"(?P<comma>, )?(?P<column>[^=]+)=(?P<value>{_QUOTED}|[^,]+?)(?=, |$)")
-_KNOWN = re.compile(rf"(?:^| and )({_QUOTED}) is known")
-_NAME_OR_JARGON = re.compile(
-    rf"(?<!\w)(?:(?P<lead>[Gg]roup |against )(?P<group>{_QUOTED}|-?\d+(?:\.\d+)?|True|False)|(?P<name>{_QUOTED})"
-    rf"|{'|'.join(map(re.escape, _PLAINER))})(?!\w)"
-)
-_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
-_CODE = "\0"  # stands in for a remedy that is code
-_VERBS = "Add Call Check Choose Compare Give If Keep Leave Lower Make Merge Pass Put Recode Remove Take To Try Use Wrap"
-_REMEDY = re.compile(rf"({_VERBS.replace(' ', '|')}) ")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +73,7 @@ def in_words(cautions: Sequence[Caution], words: Words, outcomes: Sequence[Reach
     for code in dict.fromkeys(caution.code for caution in cautions):
         cases = _cases([caution for caution in cautions if caution.code == code], words, outcomes)
         _, (_, *later) = cases[0]
-        shared = [sentence for sentence in later if len(cases) > 1 and all(sentence in own for _, own in cases)]
+        shared = [text for text in later if len(cases) > 1 and all(text in own for _, own in cases)]
         lines = [f"{place}: {' '.join(text for text in own if text not in shared)}" for place, own in cases]
         if len(lines) > _MOST_LINES:
             lines[_MOST_LINES:] = [f"Likewise in {count(len(lines) - _MOST_LINES, 'more case')}."]
@@ -102,14 +83,14 @@ def in_words(cautions: Sequence[Caution], words: Words, outcomes: Sequence[Reach
 
 
 def _cases(cautions: list[Caution], words: Words, outcomes: Sequence[Reach]) -> list[tuple[str, tuple[str, ...]]]:
-    """Each place with its sentences. A finding that another repeats there at greater length is left to that one."""
+    """Each place with its passages. A finding that another repeats there at greater length is left to that one."""
     by_place: dict[str, list[tuple[str, ...]]] = {}
     for caution in cautions:
         analyses = [_TOPICS[topic].format(listed(words, _about(caution, outcomes))) for topic in caution.topics]
         place = f"In {in_prose(analyses) or 'the weights, and so in every analysis'}"
-        if subgroups := list(dict.fromkeys(filter(None, (_KNOWN.sub("", name) for name in caution.subgroups)))):
+        if subgroups := [where for where in caution.wheres if where.levels]:
             place += f", where {_where(subgroups, words)}"
-        by_place.setdefault(place, []).append(_finding(caution.message, words))
+        by_place.setdefault(place, []).append(_passages(caution.message, words))
     return [
         (place, own)
         for place, findings in by_place.items()
@@ -119,53 +100,67 @@ def _cases(cautions: list[Caution], words: Words, outcomes: Sequence[Reach]) -> 
 
 
 def _about(caution: Caution, outcomes: Sequence[Reach]) -> list[str]:
-    """The outcomes that it names. A warning about the rows that have an outcome with gaps always names that one."""
-    text = " ".join([str(caution.message), *caution.subgroups])
-    named = [reach for reach in outcomes if repr(reach.outcome) in text]
-    is_about_all_rows = "" in caution.subgroups or not all(map(_KNOWN.search, caution.subgroups))
-    if is_about_all_rows and not any(repr(reach.outcome) in str(caution.message) for reach in outcomes):
-        named += [reach for reach in outcomes if not reach.is_refitted]
-    return [reach.outcome for reach in outcomes if reach in named or not named]
+    """The outcomes that a warning is about.
+
+    They are those that its message names, and those whose own rows it is about. If it names none and is about all
+    rows, it holds too for each outcome that has no fit of its own.
+    """
+    columns = caution.message.names("column")
+    found = {reach.outcome for reach in outcomes if reach.outcome in columns}
+    if not found and any(not where.known for where in caution.wheres):
+        found = {reach.outcome for reach in outcomes if not reach.is_refitted}
+    found.update(label for where in caution.wheres for label in where.known)
+    labels = [reach.outcome for reach in outcomes]
+    return [label for label in labels if label in found] or labels
 
 
-def _value(text: str) -> object:
-    """From the way that a message spells it."""
-    return text[1:-1] if text[0] in "'\"" else {"True": True, "False": False, "None": None}.get(text, text)
-
-
-def _where(names: Sequence[str], words: Words) -> str:
-    """From the names that messages give subgroups, such as "sex='F', smoker=True"."""
-
-    def condition(found: re.Match[str]) -> str:
-        column = found["column"]
-        level = words.level(column, _value(found["value"]))
-        return f"{' and ' if found['comma'] else ''}{words.column(column)} is {level}"
-
-    shown = "; or ".join(_CONDITION.sub(condition, name) for name in names[:_MOST_NAMES])
-    rest = len(names) - _MOST_NAMES
+def _where(subgroups: Sequence[Where], words: Words) -> str:
+    """Such as "Sex is Female and Site is Leeds; or Sex is Male and Site is York"."""
+    distinct = list(dict.fromkeys(where.levels for where in subgroups))
+    shown = "; or ".join(
+        " and ".join(f"{words.column(column)} is {words.level(column, value)}" for column, value in levels)
+        for levels in distinct[:_MOST_NAMES]
+    )
+    rest = len(distinct) - _MOST_NAMES
     return f"{shown}; and in {count(rest, 'more subgroup')}" if rest > 0 else shown
 
 
-def _finding(message: Message, words: Words) -> tuple[str, ...]:
-    """The message's sentences, less its remedies, with labels for the names that it quotes."""
-
-    def plainer(found: re.Match[str]) -> str:
-        if found["group"]:
-            return f"{found['lead']}“{words.group(_value(found['group']))}”"
-        if not found["name"]:
-            return _PLAINER[found[0]]
-        name = found["name"][1:-1]
-        is_a_term = column_of(name) in words.labels or column_of(name) in words.columns
-        return f"“{words.term(name) if is_a_term else words.estimand(name)}”"
-
-    text = "".join(_spelled(part) for part in message.parts)
-    first, *rest = _SENTENCE_END.split(text)
-    kept = [first.replace(_CODE, "…"), *(own for own in rest if _CODE not in own and not _REMEDY.match(own))]
-    return tuple(_NAME_OR_JARGON.sub(plainer, sentence) for sentence in kept)
+def _passages(message: Message, words: Words) -> tuple[str, ...]:
+    """The message's finding, and then each of its consequences."""
+    passages = []
+    for is_consequence, parts in groupby(message.parts, lambda part: isinstance(part, Consequence)):
+        texts = [_spelled(part, words) for part in parts]
+        passages += texts if is_consequence else ["".join(texts)]
+    return tuple(filter(None, map(str.strip, passages)))
 
 
-def _spelled(part: str | Option | Wording) -> str:
-    if not isinstance(part, Option):
-        return part if isinstance(part, str) else _CODE
-    name = part.name.rpartition(".")[2].replace("_", " ")
-    return f"the {name} {part.value!r}" if part.has_value and part.value is not ... else name
+def _spelled(part: Part, words: Words) -> str:
+    """In plain words, with labels for names, and with no remedy."""
+    match part:
+        case Remedy():
+            return ""
+        case Message():
+            return "".join(_spelled(inner, words) for inner in part.parts)
+        case Name():
+            return f"“{_label(part, words)}”"
+        case Jargon():
+            return part.plain
+        case Option():
+            name = part.name.rpartition(".")[2].replace("_", " ")
+            if not part.has_value or part.value is ...:
+                return name
+            return f"the {name} “{part.value}”" if isinstance(part.value, str) else f"the {name} {part.value}"
+    return str(part)
+
+
+def _label(name: Name, words: Words) -> str:
+    match name.kind:
+        case "column":
+            return words.column(str(name.value))
+        case "term":
+            return words.term(str(name.value))
+        case "estimand":
+            return words.estimand(str(name.value))
+        case "group":
+            return words.group(name.value)
+    return str(name.value)

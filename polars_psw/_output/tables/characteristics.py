@@ -204,7 +204,7 @@ class _Part:
             places = places_of_largest(numbers.mean for numbers in line.values())
         is_date = name in self.result.dates
 
-        def say(value: Number) -> str:
+        def spell(value: Number) -> str:
             if is_date and value is not None and math.isfinite(value):
                 return str(_EPOCH + datetime.timedelta(days=round(value)))
             return written(value, digits, places)
@@ -215,13 +215,15 @@ class _Part:
             to = " to " if is_date or any((numbers.q1 or 0) < 0 for numbers in line.values()) else "–"
             for column, numbers in line.items():
                 if numbers.median is not None:
-                    cells[column] = f"{say(numbers.median)} ({say(numbers.q1)}{to}{say(numbers.q3)})"
+                    cells[column] = f"{spell(numbers.median)} ({spell(numbers.q1)}{to}{spell(numbers.q3)})"
         else:
             has_sd = self.result.has("sd")
             summary = "mean" if not has_sd else "mean (SD in days)" if is_date else "mean (SD)"
             for column, numbers in line.items():
                 if numbers.mean is not None:
-                    cells[column] = say(numbers.mean) + (f" ({written(numbers.sd, digits, places)})" if has_sd else "")
+                    cells[column] = spell(numbers.mean) + (
+                        f" ({written(numbers.sd, digits, places)})" if has_sd else ""
+                    )
         return self._row(f"{label}, {summary}" if cells else label, line, cells, 0)
 
     def _row(self, label: str, line: _Line, cells: dict[_Column, str], indent: int) -> Row:

@@ -83,12 +83,12 @@ def _key(result: Result, name: str) -> Key:
         return Key(
             name, "Variable", [_EVERYONE if value is None else words.column(value) for value in values], constant
         )
-    heading, say = {
+    heading, spell = {
         "outcome": ("Follow-up" if _is_timed(result) else "Outcome", words.column),
         "estimand": ("Weighting", words.estimand),
         "term": ("Term", replace(words, labels=_OUR_TERMS | dict(words.labels)).term),
     }[name]
-    said = {value: NOTHING if value is None else visible(say(value)) for value in set(values)}
+    said = {value: NOTHING if value is None else visible(spell(value)) for value in set(values)}
     return Key(name, heading, [said[value] for value in values], constant)
 
 
