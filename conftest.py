@@ -7,15 +7,29 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+# A worker that has one Polars thread hands it every small query and waits. Waking a thread on another core can cost
+# more than the query, so where there is a core for each worker, each keeps to its own.
+if hasattr(os, "sched_setaffinity") and os.environ.get("POLARS_MAX_THREADS") == "1":
+    cores = sorted(os.sched_getaffinity(0))
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    if os.environ.get("PYTEST_XDIST_WORKER_COUNT") == str(len(cores)):
+        os.sched_setaffinity(0, [cores[worker % len(cores)]])
+
 import polars as pl
 import pytest
 
 import polars_psw as psw
 
 
-def pytest_collection_finish():
-    """The libraries that the tests import leave a million objects, which need not be searched for garbage again."""
-    gc.freeze()
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries that the tests import leave a million objects, which need not be searched for garbage."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True, scope="session")
