@@ -23,13 +23,17 @@ import polars_psw as psw
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
-    """The libraries that the tests import leave a million objects, which need not be searched for garbage."""
+    """The libraries that the tests import leave a million objects, which need not be searched for garbage.
+
+    The tests themselves make many short-lived objects and few cycles, so they are searched less often than is usual.
+    """
     gc.disable()
     try:
         return (yield)
     finally:
         gc.freeze()
         gc.enable()
+        gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -45,8 +45,8 @@ def simulate(n=400, seed=0):
 
 
 def crossed(first, second):
-    """Every pair of cases. Those of the first case with every other one of the second are quick; the rest are slow."""
-    quick = {(0, j) for j in range(0, len(second), 2)}
+    """Every pair of cases. Those of the first case with every fourth of the second are quick; the rest are slow."""
+    quick = {(0, j) for j in range(0, len(second), 4)}
     return [
         pytest.param(one, other, marks=[] if (i, j) in quick else [pytest.mark.slow])
         for i, one in enumerate(first)

@@ -185,7 +185,7 @@ def _trace(frame: pl.LazyFrame, schema: pl.Schema) -> dict[str, tuple[ScanRecord
     if "SCAN" in plan:
         return {}
     for record in _records.copy():
-        same = [name for name, dtype in schema.items() if record.schema.get(name) == dtype]
+        same = [name for name in schema if name in record.schema and record.schema[name] == schema[name]]
         if 2 * len(same) > min(len(schema), len(record.schema)):
             return {name: (record, name) for name in same}
     return {}

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import cache
 
 import polars as pl
 import pytest
@@ -56,6 +57,19 @@ def gappy():
 
 
 @pytest.fixture(scope="module")
+def eager_answers(gappy):
+    """The answer to each question, for a design by its name."""
+
+    @cache
+    def answers(name):
+        treatment, covariates, options = DESIGNS[name]
+        design = gappy.psw.design(treatment, covariates, **options)
+        return [ask(design) for ask in QUESTIONS.values()]
+
+    return answers
+
+
+@pytest.fixture(scope="module")
 def threads():
     with ThreadPoolExecutor(2) as executor:
         yield executor
@@ -68,7 +82,7 @@ def parts_of(frame, executor):
 @pytest.mark.filterwarnings("ignore:(?s).*under strata has no small-sample correction")  # the subgroups are small
 @pytest.mark.parametrize("way", ["shuffled", "shuffled and spilled", "shuffled and streamed", "partitions"])
 @pytest.mark.parametrize("name", ["plain", pytest.param("survey", marks=pytest.mark.slow)])
-def test_every_way_gives_the_eager_answer(gappy, small_batches, threads, name, way):
+def test_every_way_gives_the_eager_answer(gappy, eager_answers, small_batches, threads, name, way):
     treatment, covariates, options = DESIGNS[name]
     frame = parts_of(gappy, threads) if way == "partitions" else shuffling(gappy)
     design = psw.Design(
@@ -79,11 +93,10 @@ def test_every_way_gives_the_eager_answer(gappy, small_batches, threads, name, w
         spill="streamed" not in way,
         **options,
     )
-    eager = gappy.psw.design(treatment, covariates, **options)
-    for ask in QUESTIONS.values():
+    for ask, expected in zip(QUESTIONS.values(), eager_answers(name), strict=True):
         query = ask(design)
-        assert query.collect_schema() == ask(eager).schema
-        same(query, ask(eager), 1e-8)
+        assert query.collect_schema() == expected.schema
+        same(query, expected, 1e-8)
 
 
 @pytest.mark.parametrize(

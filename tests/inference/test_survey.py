@@ -72,6 +72,12 @@ def test_one_cluster_in_a_subgroup_has_no_standard_error(toy):
     assert (table["std_error"].null_count(), table["estimate"].null_count()) == (2, 0)
 
 
+@pytest.fixture(scope="module")
+def each_replicate(replicated):
+    tables = [replicated.psw.wate("z", X, "y", "ate", survey=psw.Survey(f"rep{r}")) for r in range(8)]
+    return pl.concat(tables)["estimate"].to_numpy()
+
+
 @pytest.mark.parametrize(
     ("options", "factors"),
     [
@@ -84,12 +90,9 @@ def test_one_cluster_in_a_subgroup_has_no_standard_error(toy):
         ({"method": "jkn", "scale": [0.5] * 4 + [0.75] * 4}, np.array([0.5] * 4 + [0.75] * 4)),
     ],
 )
-def test_replicate_methods(replicated, options, factors):
+def test_replicate_methods(replicated, each_replicate, options, factors):
     table = replicated.psw.wate("z", X, "y", "ate", survey=psw.Survey("w", replicates=REPLICATES, **options))
-    each = np.array(
-        [replicated.psw.wate("z", X, "y", "ate", survey=psw.Survey(f"rep{r}"))["estimate"].item() for r in range(8)]
-    )
-    expected = np.sqrt((factors * (each - table["estimate"].item()) ** 2).sum())
+    expected = np.sqrt((factors * (each_replicate - table["estimate"].item()) ** 2).sum())
     df = 8 - 3 if options["method"] == "jkn" else 7  # its scales are those of two strata of 2 PSUs and one of 4
     assert table.select("std_error", "df", "se_method").row(0) == (pytest.approx(expected, rel=1e-7), df, "replicate")
 
@@ -163,6 +166,7 @@ def test_replicates_equal_manual_runs_on_the_same_resamples(toy, treatment, opti
     same(table.select("estimate"), ask(frame.psw.design(treatment, X, **options)).select("estimate"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["resample", "fractional"])
 @pytest.mark.parametrize(
     "survey",

@@ -48,13 +48,14 @@ def test_a_loaded_model_gives_the_designs_scores(frame, tmp_path, treatment, opt
     design = frame.psw.design(treatment, TERMS, missing="indicator", **options)
     for step in steps:
         design = design.recalibrate(step)
-    design.fit().save(tmp_path / "model.json")
+    fitted = design.fit()
+    fitted.save(tmp_path / "model.json")
     model = psw.PropensityModel.load(tmp_path / "model.json")
     query = frame.lazy().select(model.propensity(), model.weight("aten"))
     assert "python" not in query.explain().lower()
     same(query, design.weights("aten").drop(frame.columns))
-    assert model.coefficients.equals(design.fit().coefficients)
-    assert (model.n, model.dropped, model.iterations) == (design.fit().n, design.fit().dropped, design.fit().iterations)
+    assert model.coefficients.equals(fitted.coefficients)
+    assert (model.n, model.dropped, model.iterations) == (fitted.n, fitted.dropped, fitted.iterations)
 
 
 def test_separated_and_collinear_terms_are_saved(toy, tmp_path):

@@ -1,7 +1,6 @@
 """What a model accepts in new rows, what it refuses, and models of many columns."""
 
 import pickle
-import time
 from datetime import date, datetime
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from helpers import ROW, same, simulate
 
 import polars_psw as psw
+from polars_psw._model import scoring
 
 STEP = ROW % 3
 DAY = pl.lit(date(2024, 1, 1)) + pl.duration(days=STEP)
@@ -203,13 +203,16 @@ def test_inputs_that_span_several_bundles():
     same(rows.select(design.fit().weight()), design.weights().select("balancing_weight"))
 
 
-def test_the_time_to_score_is_linear_in_the_terms():
-    def seconds(width):
-        rng = np.random.default_rng(0)
-        rows = pl.DataFrame(rng.normal(size=(4 * width, width))).with_columns(z=ROW % 2)
-        model = rows.psw.design("z", rows.columns[:-1]).fit()
-        start = time.process_time()
-        rows.head(10).select(model.propensity())
-        return time.process_time() - start
+def test_no_struct_of_inputs_widens_with_the_model():
+    """That would make planning quadratic in the terms. The benchmarks measure the time itself."""
+    wide = [f"x{i}" for i in range(100)]
+    rows = simulate(1000).hstack(pl.DataFrame(np.random.default_rng(1).normal(size=(1000, 100)), wide))
 
-    assert 25 * seconds(30) > seconds(300)
+    def held_inputs(terms):
+        stages = rows.psw.design("z", terms).fit()._recipe.first.all_stages
+        return [len(bundle.parts) for bundle in scoring._bundles(stages, 2) if bundle.held]
+
+    assert held_inputs(wide) == []
+    widths = held_inputs(psw.interact("a", wide))
+    assert max(widths) <= 32
+    assert len(widths) == 4

@@ -48,6 +48,7 @@ def test_arrays_only():
     ]
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_package():
     script = "import sys, polars_psw; print([*{'pyarrow', 'pandas', 'sklearn', 'altair', 'typer'} & {*sys.modules}])"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"

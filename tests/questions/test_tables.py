@@ -163,6 +163,7 @@ def test_ratio_adjustment_makes_each_decile_agree(toy, groups):
     assert gaps[score].abs().max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrong", ["score", "outcome"])
 def test_augmentation_is_doubly_robust(wrong):
     frame = simulate(100_000)

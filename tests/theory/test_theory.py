@@ -252,6 +252,7 @@ def test_the_target_of_the_ate_is_everyone_even_where_a_group_is_absent():
     assert drawn["target"].to_numpy() == close(drawn["combined"].to_numpy())
 
 
+@pytest.mark.slow
 def test_importing_the_package_leaves_the_heavy_modules_alone():
     code = "import sys, polars_psw; print({'altair', 'scipy.stats', 'scipy.integrate'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"

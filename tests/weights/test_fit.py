@@ -49,13 +49,12 @@ def test_clustered_coefficients(toy):
 def test_multinomial_matches_statsmodels(toy):
     design = toy.psw.design("k", X, groups=THREE)
     expected = sm.MNLogit(toy["k"].replace_strict(THREE, [0, 1, 2]).to_numpy(), matrix(toy)).fit(disp=0)
-    assert design.propensity().select(cs.starts_with("propensity_")).to_numpy() == pytest.approx(
-        expected.predict(), rel=1e-7
-    )
+    scored = design.propensity()
+    assert scored.select(cs.starts_with("propensity_")).to_numpy() == pytest.approx(expected.predict(), rel=1e-7)
     assert design.fit().coefficients["std_error"].to_numpy() == pytest.approx(expected.bse.T.ravel(), rel=1e-6)
     for group in THREE:  # each group balances against the rest, which is all that the score equations give
         e, own = pl.col(f"propensity_{group}"), pl.col("k") == group
-        assert abs(design.propensity().select(pl.col("a").psw.smd(own, e.psw.weight(own))).item()) < 1e-9
+        assert abs(scored.select(pl.col("a").psw.smd(own, e.psw.weight(own))).item()) < 1e-9
 
 
 def test_nested_logit_is_a_chain_of_logits(toy):
@@ -112,6 +111,7 @@ def test_many_sorted_rows_take_the_warm_path(memory_limit):
     assert design.propensity().filter(~pl.col("rare"))["propensity"].to_numpy() == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_single_precision_information_changes_no_digit_that_shows():
     frame = simulate(520_000)
     same(answer(frame, estimand=["ato", "ate"]), answer(frame, estimand=["ato", "ate"], memory_limit="20MB"))

@@ -56,11 +56,13 @@ def test_every_table(counted, treatment, covariates, options):
         same(ask(short), ask(long), 1e-7)
     same(repeated(short.weights().collect()), long.weights(), 1e-7)
     subgroup = "x" if "by" in options else None
-    same(short.fit(subgroup).coefficients, long.fit(subgroup).coefficients, 1e-7)
-    assert short.fit(subgroup).n == long.fit(subgroup).n
+    short_model, long_model = short.fit(subgroup), long.fit(subgroup)
+    same(short_model.coefficients, long_model.coefficients, 1e-7)
+    assert short_model.n == long_model.n
     same(short.plot.weights().data, long.plot.weights().data, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["resample", "fractional"])
 @pytest.mark.parametrize("survey", [None, psw.Survey("w", strata="stratum", fpc=pl.lit(300))])
 def test_the_bootstrap_resamples_the_copies(counted, kind, survey):
