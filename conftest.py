@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections import defaultdict
 
 # Tests run in several processes, where the threads of BLAS and OpenMP would only wait for each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -34,6 +35,19 @@ def pytest_collection():
         gc.freeze()
         gc.enable()
         gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as slow all but every k-th case of a test that is marked `quick_every(k)`."""
+    cases = defaultdict(list)
+    for item in items:
+        if (marker := item.get_closest_marker("quick_every")) and not item.get_closest_marker("slow"):
+            cases[item.function, *marker.args].append(item)
+    for (_, k), own in cases.items():
+        for place, item in enumerate(own):
+            if place % k:
+                item.add_marker("slow")
 
 
 @pytest.fixture(autouse=True, scope="session")

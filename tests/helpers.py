@@ -44,16 +44,6 @@ def simulate(n=400, seed=0):
     )
 
 
-def crossed(first, second):
-    """Every pair of cases. Those of the first case with every fourth of the second are quick; the rest are slow."""
-    quick = {(0, j) for j in range(0, len(second), 4)}
-    return [
-        pytest.param(one, other, marks=[] if (i, j) in quick else [pytest.mark.slow])
-        for i, one in enumerate(first)
-        for j, other in enumerate(second)
-    ]
-
-
 def same(left, right, tolerance=1e-9):
     assert_frame_equal(left.lazy().collect(), right.lazy().collect(), rel_tol=tolerance, abs_tol=tolerance / 10)
 

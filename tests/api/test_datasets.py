@@ -102,10 +102,12 @@ def test_weighting_the_outcomes_recovers_the_documented_effects(large, target, e
     assert survival(groups[0], 730) - survival(groups[1], 730) == pytest.approx(float(survived), abs=0.004)
 
 
+@pytest.mark.slow
 def test_the_plain_comparison_is_confounded(large):
     assert large.select(pl.col("spend").filter(Z).mean() - pl.col("spend").filter(~Z).mean()).item() < 500
 
 
+@pytest.mark.slow
 def test_main_effects_are_the_true_score_model(large):
     people = large.head(100_000)
     x, truth = main_effects(people), logit(people["true_propensity"].to_numpy())
@@ -115,6 +117,7 @@ def test_main_effects_are_the_true_score_model(large):
     assert np.abs((fit.params - coefficients) / fit.bse).max() < 4
 
 
+@pytest.mark.slow
 def test_the_conditional_ratios(large):
     people = large.head(200_000)
     x = np.column_stack([main_effects(people), people["smoker"]])
@@ -123,6 +126,7 @@ def test_the_conditional_ratios(large):
     assert np.exp([odds.params[-1], rate.params[-1]]) == pytest.approx([2, 1.8], rel=0.04)
 
 
+@pytest.mark.slow
 def test_the_effects_of_activity(large):
     people = large.head(100_000)
     group = people["activity"].replace_strict({"low": 0, "medium": 1, "high": 2}).to_numpy()
@@ -132,6 +136,7 @@ def test_the_effects_of_activity(large):
     assert means[1:] - means[0] == pytest.approx([-400, -900], abs=40)
 
 
+@pytest.mark.slow
 def test_people_in_a_psu_are_alike(large):
     for column in ("spend", "income", "true_effect"):
         between = large.group_by("psu").agg(pl.col(column).mean())[column].var()

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import polars as pl
+import pytest
 
 import polars_psw as psw
 
@@ -74,6 +75,7 @@ def test_result_columns(toy):
         assert table.collect_schema().names() == ["half", *expected.split()]
 
 
+@pytest.mark.slow
 def test_type_checkers_see_eager_in_eager_out(tmp_path):
     (tmp_path / "use.py").write_text(
         """

@@ -267,6 +267,7 @@ def test_no_bar_spoils_the_log(job, monkeypatch):
     assert job(f"weights old.csv {DESIGN}") == job("score old.csv --model-file model.json") == (0,)
 
 
+@pytest.mark.quick_every(5)
 @pytest.mark.parametrize("output", ["out.csv", "out.parquet"])
 @pytest.mark.parametrize("levels", [["02134", "10001", "94110"], ["2A", "10", "20"], ["ZA", "NA", "BW"]], ids=str)
 def test_a_text_file_is_read_as_the_model_knows_it(job, levels, output):

@@ -135,6 +135,7 @@ def test_missing_values(claims, both_ways, missing):
     assert_same(*both_ways(ask)[:2])
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("source", ["spilled", "read again", "partitions"])
 def test_sources(claims, both_ways, source):
     def ask():

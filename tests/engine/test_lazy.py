@@ -79,6 +79,7 @@ def parts_of(frame, executor):
     return psw.Partitions([frame.clear().lazy(), *(part.lazy() for part in frame.partition_by("z"))], executor)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.filterwarnings("ignore:(?s).*under strata has no small-sample correction")  # the subgroups are small
 @pytest.mark.parametrize("way", ["shuffled", "shuffled and spilled", "shuffled and streamed", "partitions"])
 @pytest.mark.parametrize("name", ["plain", pytest.param("survey", marks=pytest.mark.slow)])

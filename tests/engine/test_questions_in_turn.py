@@ -28,6 +28,7 @@ def wide(toy):
     return toy.hstack(pl.DataFrame(np.random.default_rng(0).normal(size=(400, 60)), schema=WIDE))
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("spill", [True, False])
 @pytest.mark.parametrize("limit", [1, "150KB", "1GB"], ids=["nothing fits", "the wide question does not", "all fits"])
 def test_the_order_of_questions_changes_nothing(wide, limit, spill):

@@ -37,6 +37,7 @@ class Counting(ThreadPoolExecutor):
         return super().submit(*arguments)
 
 
+@pytest.mark.quick_every(4)
 @pytest.mark.parametrize(
     ("options", "ask"),
     [

@@ -31,6 +31,7 @@ INEXACT = {
 }
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("time", INEXACT.values(), ids=list(INEXACT))
 @COARSE_TIMES

@@ -71,6 +71,7 @@ def test_demo(monkeypatch, capsys):
     assert all(f" {estimate} (" in printed for estimate in ("2.54", "3.44"))
 
 
+@pytest.mark.slow
 def test_relative_variance(run, tmp_path):
     (table,) = run("relative_variance", "--figures", tmp_path / "new")
     assert [row["HT"] for row in table.values()] == ["1.43", "14.40", "2.48", "inf", "inf"]
@@ -90,6 +91,7 @@ def test_rhc(run, rhc, tmp_path):
     assert pictures(tmp_path) == {"rhc_asb"}
 
 
+@pytest.mark.slow
 def test_tudor_simulation(run, rhc):
     (exact,) = run("tudor_simulation", rhc[0], "--replicates", 2, "--noise", 0)
     assert exact["Tudor"]["RMSE"] == "0.00"
@@ -98,6 +100,7 @@ def test_tudor_simulation(run, rhc):
     assert 0.05 < float(noisy["Tudor"]["abs. error"]) <= float(noisy["Tudor"]["RMSE"]) < 15
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*The groups overlap too little")  # the ATT of the smallest group
 def test_meps(run, tmp_path):
     rng, n = np.random.default_rng(0), 1500

@@ -27,6 +27,7 @@ def _folder(tmp_path, monkeypatch):
     monkeypatch.setattr(codes, "_records", deque())
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("version", [114, 117, 118])
 def test_accents_in_stata(version):
     zones = ["Région 1", "Région 2", "ééé", None, "plain"] * 30_000
@@ -167,6 +168,7 @@ def test_pandas_categories_of_other_kinds(toy):
         assert_frame_equal(psw.Design(toy.to_pandas().assign(g=values), "z", ["a", "g"]).wate("y"), expected)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("suffix", ["feather", "parquet"])
 @pytest.mark.parametrize("opened", ["file", "collected", "folder", "Partitions"])
 def test_a_stored_category_of_integers_is_no_quantity(toy, suffix, opened):

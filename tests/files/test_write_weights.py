@@ -115,6 +115,7 @@ def test_folder_keys_are_kept():
     assert pl.read_parquet("out")["site"].to_list() == ["A", "B"]
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("is_movable", [True, False], ids=["drafts beside", "drafts inside"])
 @pytest.mark.parametrize(("old", "new"), [(0, 2), (1, 1), (3, 2), (2, 1), (1, 3)])
 def test_every_step_leaves_one_set_or_a_refusal(old, new, is_movable, monkeypatch, tmp_path):

@@ -92,6 +92,7 @@ def test_clusters_by_one_newton_step():
     assert design.wate("y", se="corrected")["std_error"].item() == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("question", ["augmented", "recalibrated", "hazard"])
 def test_clusters_against_leaving_each_out(question):
     frame = simulate(400, seed=1).with_columns(site=pl.int_range(pl.len()) % 6)

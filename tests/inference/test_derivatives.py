@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from helpers import COARSE_TIMES, THREE, X, crossed, influence, simulate, stratified_error
+from helpers import COARSE_TIMES, THREE, X, influence, simulate, stratified_error
 from scipy import stats
 
 import polars_psw as psw
@@ -61,7 +61,9 @@ def check_on_survey(frame, ask, step=1e-5):
     assert ask(frame.with_columns(nudge=1.0))["std_error"].to_numpy() == pytest.approx(expected, rel=2e-6, abs=1e-9)
 
 
-@pytest.mark.parametrize(("name", "question"), crossed(DESIGNS, QUESTIONS))
+@pytest.mark.quick_every(40)
+@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("question", QUESTIONS)
 def test_survey_errors(toy, name, question):
     treatment, options, tilts = DESIGNS[name]
 
@@ -71,6 +73,7 @@ def test_survey_errors(toy, name, question):
     check_on_survey(toy, ask)
 
 
+@pytest.mark.quick_every(2)
 @pytest.mark.parametrize("question", ["difference", "curves"])
 def test_weights_kept_out_of_the_fit(toy, question):
     survey = psw.Survey("w", strata="stratum", psu="psu", weighted_fit=False)
@@ -79,6 +82,7 @@ def test_weights_kept_out_of_the_fit(toy, question):
     )
 
 
+@pytest.mark.quick_every(2)
 @pytest.mark.parametrize("rebalanced", [False, True])
 def test_bounds_for_hidden_confounding(toy, rebalanced):
     def ask(frame):
@@ -110,9 +114,9 @@ CHAINS = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("chain", "question"), crossed(CHAINS, ["difference", "linear model", "curves", "hazard ratio"])
-)
+@pytest.mark.quick_every(13)
+@pytest.mark.parametrize("chain", CHAINS)
+@pytest.mark.parametrize("question", ["difference", "linear model", "curves", "hazard ratio"])
 def test_recalibration_counts_every_fit(toy, monkeypatch, chain, question):
     name, methods = chain
     treatment, options, _ = DESIGNS[name]
@@ -160,6 +164,7 @@ def test_rows_as_units(treatment):
     assert strata == pytest.approx(stratified_error(rows, frame["stratum"].to_numpy()), rel=2e-6, abs=1e-9)
 
 
+@pytest.mark.quick_every(4)
 @pytest.mark.parametrize("question", ["difference", "linear model", "curves", "hazard ratio"])
 def test_fixed_weights(toy, question):
     scored = toy.psw.propensity("z", X, survey=SURVEY)
@@ -171,6 +176,7 @@ def test_fixed_weights(toy, question):
     )
 
 
+@pytest.mark.quick_every(2)
 @pytest.mark.filterwarnings("ignore:.*told apart")
 @pytest.mark.parametrize("treatment", ["z", "k"])
 def test_at_the_limit_of_separation(toy, treatment):
@@ -204,9 +210,9 @@ REBALANCED = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("case", "question"), crossed(REBALANCED, ["difference", "logistic model", "curves", "rmst", "hazard ratio"])
-)
+@pytest.mark.quick_every(13)
+@pytest.mark.parametrize("case", REBALANCED)
+@pytest.mark.parametrize("question", ["difference", "logistic model", "curves", "rmst", "hazard ratio"])
 def test_rebalancing_counts_the_scores_the_tilts_and_the_target(toy, case, question):
     name, tilts = case
     treatment, options, _ = DESIGNS[name]

@@ -36,6 +36,7 @@ def rubin(estimates, errors, complete):
     return np.mean(estimates, axis=0), np.sqrt(variance), df
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize(
     "options", [{}, {"survey": SURVEY}, {"survey": psw.Survey("w", strata="stratum", fpc=pl.lit(200))}, {"by": "half"}]
 )

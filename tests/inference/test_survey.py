@@ -137,6 +137,7 @@ def test_bad_designs_are_named(replicated, call, message):
         call(replicated)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.filterwarnings("ignore:.*told apart")
 @pytest.mark.parametrize(
     ("treatment", "options", "ask"),

@@ -34,6 +34,7 @@ def frame():
     )
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize(
     ("treatment", "options", "steps"),
     [

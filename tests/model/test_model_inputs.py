@@ -173,6 +173,7 @@ def test_a_model_of_no_covariates_scores_every_row(toy):
     assert scores.to_list() == pytest.approx([toy["z"].mean()] * 400)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize(
     "terms",
     [

@@ -37,6 +37,7 @@ def slow(*case):
     return pytest.param(*case, marks=pytest.mark.slow)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.filterwarnings("ignore:.*tied values", "ignore:.*told apart")
 @pytest.mark.parametrize(
     ("treatment", "terms", "options", "steps"),

@@ -109,6 +109,7 @@ def pairs_of(result):
     return list(zip(*result, strict=True))
 
 
+@pytest.mark.quick_every(5)
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("distance", ["score", "mahalanobis"])
 @pytest.mark.parametrize("kind", KINDS)
@@ -125,6 +126,7 @@ def test_the_sweep_carries_over_its_blocks(monkeypatch):
         assert pairs_of(match_sets(**problem)) == slow_greedy(problem, replace=False)
 
 
+@pytest.mark.quick_every(5)
 @pytest.mark.parametrize("distance", ["score", "mahalanobis"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_optimal_is_the_best_of_all_matches(kind, distance):
@@ -135,6 +137,7 @@ def test_optimal_is_the_best_of_all_matches(kind, distance):
         assert got == pytest.approx(exhaustive(table, ratio), abs=1e-9), seed
 
 
+@pytest.mark.quick_every(5)
 @pytest.mark.parametrize("distance", ["score", "mahalanobis"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_skip_cost_gives_the_best_subset(kind, distance):

@@ -192,11 +192,13 @@ def matched(toy):
     return psw.tudor(toy.lazy(), "z", X)
 
 
+@pytest.mark.quick_every(3)
 @each_chart
 def test_tudor(matched, name):
     assert texts(draw(matched, name))
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("name", [name for name in CHARTS if name != "sensitivity"])
 def test_three_groups_and_a_subgroup_with_no_fit(toy, name):
     frame = toy.with_columns(panel=pl.when(ROW < 40, k="low").then(pl.lit("none")).otherwise(pl.lit("all")))
@@ -207,6 +209,7 @@ def test_three_groups_and_a_subgroup_with_no_fit(toy, name):
     assert all(word in shown for word in ["panel = all", "panel = none", "no result", "mid", "high"])
 
 
+@pytest.mark.quick_every(3)
 @each_chart
 def test_names_and_labels_stay_text(toy, name):
     odd, by = "a.b[0]'\"\\", "</svg>&\x01"

@@ -136,6 +136,7 @@ def test_each_outcome_has_its_own_measure(design):
     assert titles == ["Difference in means (95% CI)", "Risk difference (95% CI)"]
 
 
+@pytest.mark.quick_every(3)
 @COARSE_TIMES
 @pytest.mark.parametrize(
     ("method", "event", "options", "measure"),

@@ -114,6 +114,7 @@ def test_dates_read_as_dates(toy, report):
     assert page.row("Table 1", "moment, mean (SD in days)")[0].startswith("2021-01-2")
 
 
+@pytest.mark.quick_every(2)
 @pytest.mark.parametrize("options", [{}, {"by": ROW % 2, "cluster": ROW // 4}], ids=["plain", "by"])
 def test_each_analysis_gives_the_numbers_of_its_own_table(toy, report, options):
     design, shared = psw.Design(toy, "z", X, **options), {"estimand": "att", "level": 0.9, "se": "sandwich"}

@@ -55,6 +55,7 @@ def effect(estimate, error, **others):
     return pl.DataFrame({"estimate": estimate, "std_error": error, **limits, **others})
 
 
+@pytest.mark.quick_every(3)
 @COARSE_TIMES
 @pytest.mark.filterwarnings("ignore::polars_psw.PswWarning")
 @pytest.mark.parametrize("name", TABLES)

@@ -28,6 +28,7 @@ def plain(table):
     return table.drop("variable", "subgroup", "p_interaction", strict=False)
 
 
+@pytest.mark.quick_every(5)
 @pytest.mark.parametrize("question", QUESTIONS)
 def test_a_refit_is_the_design_by_that_variable(frame, question):
     ask, design = QUESTIONS[question], frame.psw.design("z", X, survey=SURVEY)
@@ -65,6 +66,7 @@ def test_only_a_refit_keeps_exact_balance(frame):
     assert worst_smd(design.subgroups("half", refit=False)) > 0.01
 
 
+@pytest.mark.quick_every(2)
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("structure", [pytest.param("rows", marks=pytest.mark.slow), "psus"])
 def test_the_test_follows_the_joint_numeric_derivatives(refit, structure):

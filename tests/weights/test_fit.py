@@ -67,6 +67,7 @@ def test_nested_logit_is_a_chain_of_logits(toy):
     )
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.filterwarnings("ignore:.*told apart")
 def test_exact_balance_on_random_awkward_problems(seed):
@@ -268,6 +269,7 @@ def impossible_groups(x, z, groups):
     return (gains[width:] > 0.5).reshape(len(z), -1).any(axis=1)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("groups", [2, 3])
 @pytest.mark.parametrize("seed", range(30))
 def test_separated_rows_are_those_of_a_linear_programme(seed, groups):

@@ -39,6 +39,7 @@ QUESTIONS = [
 ]
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize(
     ("treatment", "covariates", "options"),
     [

@@ -57,6 +57,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.filterwarnings("ignore:The scoring .* does not support sample_weight")
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("wrapper", WRAPPERS.values(), ids=list(WRAPPERS))

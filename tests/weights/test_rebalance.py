@@ -217,6 +217,7 @@ def test_by_subgroup_only_the_estimand_that_is_out_of_reach_is_null(toy):
     assert table["estimate"].is_null().to_list() == [False, False, False, True]
 
 
+@pytest.mark.quick_every(4)
 @pytest.mark.filterwarnings("ignore::polars_psw.PswWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_weights_are_found_just_when_a_linear_programme_finds_some(seed):

@@ -91,6 +91,7 @@ def effect_and_weights(frame, covariates, treatment="z", outcome="y", **options)
     return ask
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize(
     ("covariates", "options"),
     [
@@ -182,6 +183,7 @@ def test_stacks_are_bounded_however_unequal_the_subgroups(frame, monkeypatch):
     assert filled.min() >= 2 / 3
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize("spill", [None, True, False])
 def test_rows_above_the_limit_are_solved_in_bands(frame, monkeypatch, full_fits, spill):
     monkeypatch.setattr(bands, "LEAST_ROOM", 150_000)
@@ -196,6 +198,7 @@ def test_rows_above_the_limit_are_solved_in_bands(frame, monkeypatch, full_fits,
         assert_frame_equal(table, other, rel_tol=1e-9, abs_tol=1e-9)
 
 
+@pytest.mark.quick_every(3)
 @pytest.mark.parametrize(
     "options",
     [
