@@ -92,7 +92,8 @@ class Corrector:
             df = yield from regression_degrees(basis.coefficients, self.clusterings)
         if plain.df is not None:
             df = np.minimum(df, plain.df)
-        quantiles = special.stdtrit(df, (1 + plain.level) / 2) / plain.critical
+        distinct, places = np.unique(df, return_inverse=True)  # a curve has one for each time, and they are all alike
+        quantiles = special.stdtrit(distinct, (1 + plain.level) / 2)[places] / plain.critical
         few = _few_events(basis, shares)
         before = plain.error**2
         if not self._always and few is None:

@@ -23,7 +23,7 @@ from polars_psw._weights.fitted_model import FittedModel
 LEAST_LEFT = 0.05  # 1 − h counts as at least this, so a row that a fit passes through leaves the variance finite
 LEAST_REST = 0.01  # and 1 − a as at least this
 _SLACK = 0.06  # about the share of the variance that a bound gives away to the rows whose leverage it does not find
-_FEW_PRODUCTS = 1 << 24  # with fewer rows × coefficients² than this, every leverage is found at once
+_FEW_PRODUCTS = 1 << 26  # with fewer rows × coefficients² than this, every leverage is found at once
 
 
 class RowSums(NamedTuple):

@@ -80,8 +80,8 @@ class Cox:
         self.finite = groups
         events, at_risk = table.events * self.finite[:, None], table.at_risk * self.finite[:, None]
         deaths = events.sum(axis=0)
-        if steps is not None:
-            at_risk = at_risk[:, steps.places] - steps.gone * events[:, steps.places]
+        if steps is not None:  # indexing would transpose them in memory, and make each sum over groups slow
+            at_risk = at_risk.take(steps.places, axis=1) - steps.gone * events.take(steps.places, axis=1)
         counted = deaths if steps is None else deaths[steps.places] * steps.mass
         fitted = np.flatnonzero(self.finite)[1:]
         beta = np.zeros(len(events))

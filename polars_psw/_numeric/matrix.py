@@ -89,11 +89,11 @@ class Matrix:
     def quadratic(self, form: Floats) -> Floats:
         """x'Ax (rows) for each row x, where A is `form` (terms × terms). Levels are never made dense."""
         split = len(self.dense)
-        through = np.dot(form[:split, :split], self.dense)
-        if not self.levels:
-            return np.asarray(np.einsum("tn,tn->n", through, self.dense))
-        through += self.levels.times(form[:split, split:] + form[split:, :split].T)
-        return np.asarray(np.einsum("tn,tn->n", through, self.dense) + self.levels.quadratic(form[split:, split:]))
+        out: Floats = np.einsum("tn,tn->n", np.dot(form[:split, :split], self.dense), self.dense)
+        if self.levels:
+            crossed = self.levels.times(form[:split, split:] + form[split:, :split].T)
+            out += np.einsum("tn,tn->n", crossed, self.dense) + self.levels.quadratic(form[split:, split:])
+        return out
 
     def astype(self, dtype: type) -> "Matrix":
         """The matrix with its dense terms in another precision."""
@@ -105,7 +105,9 @@ class Matrix:
 
     def take(self, rows: Ints | Mask) -> "Matrix":
         """The matrix of the given rows."""
-        return Matrix(self.dense[:, rows], self.levels and self.levels.take(rows))
+        places = np.flatnonzero(rows) if rows.dtype == bool else rows
+        dense = self.dense.take(places, axis=1)  # several times faster than indexing, which also transposes
+        return Matrix(dense, self.levels and self.levels.take(rows))
 
     def columns(self, terms: Ints) -> Floats:
         """The given terms as a dense array (terms × rows)."""

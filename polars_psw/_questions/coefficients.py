@@ -209,7 +209,7 @@ def _errors(regression: ScoreRegression, inferrer: Inferrer | None, fitted: Fitt
 def _inverse(regression: ScoreRegression) -> Floats:
     """The inverse information, with the second axis in raw terms."""
     size = len(regression.fit.beta)
-    return regression.in_raw_units(regression.fit.information.solve(np.eye(size))).reshape(size, size)
+    return regression.in_raw_units(regression.fit.information.inverse()).reshape(size, size)
 
 
 def _coefficients(size: int, scored: ScoredRows) -> Plan[Estimate]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -114,6 +115,10 @@ class ParametricScores(Scorer, FittedModel):
 
     def solve(self, derivative: Floats) -> Floats:
         return self.fit.information.solve(derivative)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        return self.fit.information.inverse()
 
     def curvature(self, block: Block) -> Floats:
         predictors = self.row_weights.groups - 1

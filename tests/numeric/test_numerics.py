@@ -38,6 +38,7 @@ def test_the_later_of_dependent_terms_is_skipped():
     factor, y = Cholesky(x.T @ x, np.ones(150, dtype=bool)), rng.normal(size=400)
     assert np.flatnonzero(~factor.kept).tolist() == [7, 70, 140]
     assert x @ factor.solve(x.T @ y) == pytest.approx(x @ np.linalg.lstsq(x, y)[0])
+    assert factor.inverse() == pytest.approx(factor.solve(np.eye(150)), rel=1e-7, abs=1e-16)
 
 
 def test_arrays_only():

@@ -44,6 +44,14 @@ class Cholesky:
             out[..., self._index] = lapack.dpotrs(self._lower, scaled, lower=True)[0].T * self._scale
         return out
 
+    def inverse(self) -> Floats:
+        """`solve` of the identity (terms × terms), in a third of the work."""
+        out = np.zeros((len(self.kept), len(self.kept)))
+        if len(self._index):
+            lower = np.tril(lapack.dpotri(self._lower, lower=True)[0]) * self._scale * self._scale[:, None]
+            out[np.ix_(self._index, self._index)] = lower + np.tril(lower, -1).T
+        return out
+
     def null_space(self, matrix: Floats, allowed: Mask) -> Floats:
         """A row for each allowed term that was skipped: 1 on it, less its regression on the kept ones."""
         skipped = np.flatnonzero(allowed & ~self.kept)
