@@ -10,7 +10,6 @@ from polars_psw._numeric.arrays import Ints
 from polars_psw._spec.columns import is_text
 
 _GLANCE = 1000  # so many rows mostly show every level, and confirming that is quicker than searching them all
-_FEW_ROWS = 10_000  # but with no more than these, the second try for a rare level costs more than that saves
 
 
 @dataclass(frozen=True)
@@ -29,8 +28,6 @@ class LevelCodes:
 def code_levels(columns: Sequence[pl.Series]) -> list[LevelCodes]:
     """The codes of each column. They are of one length, and are done in one query so that Polars shares them out."""
     frame = pl.DataFrame([column.alias(str(i)) for i, column in enumerate(columns)])
-    if frame.height <= _FEW_ROWS:
-        return list(_code(frame, frame).values())
     found = _code(frame, frame[np.arange(0, frame.height, max(1, frame.height // _GLANCE))])
     missed = [
         column.name
