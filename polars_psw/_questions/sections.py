@@ -1,7 +1,7 @@
 """The sets of rows that a table reports on: all of them, and then each level of each variable of `subgroups`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, TypeAlias, TypeVar
 
@@ -108,7 +108,7 @@ def answered(question: Question, rows: FittedSubgroup, answer: T | FitError) -> 
         return answer
     if rows.domain is None:
         raise answer
-    question.state.notes.add_failure(question.where(rows), answer)
+    question.state.notes.add_failure(rows.where, answer)
     return None
 
 
@@ -218,7 +218,7 @@ def _in_domains(
                 try:
                     sets.append(question.fitter.narrowed(fitted, level, Domain(split.grouping, level.number), own))
                 except FitError as failure:
-                    question.state.notes.add_failure(level.where, failure)
+                    question.state.notes.add_failure(replace(level.where, known=fitted.known), failure)
         answers = yield from visit.ask(question, sets)
         return {rows.subgroup: answer for rows, answer in zip(sets, answers, strict=True)}
 

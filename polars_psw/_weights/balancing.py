@@ -56,7 +56,7 @@ class Balancer:
             weights = step = yield from rebalancer.fit(weights, aim)
             log.debug("Rebalanced the %s weights on %d terms", target.name, aim.encoding.width - 1)
             if message := (yield from at_the_edge(step, target.name)):
-                self.fitter.notes.add("separation", self.fitted.subgroup.where, message)
+                self.fitter.notes.add("separation", self.fitted.where, message)
         return weights
 
     def _aims(self, target: Target) -> Plan[list[Aim]]:

@@ -5,11 +5,12 @@ The sample takes them once. Each replicate takes them again, in the same order, 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from polars_psw._base.errors import DataError, FitError, PswError
 from polars_psw._base.log import log
 from polars_psw._base.messages import Jargon, Message, Option, Part, Remedy, count_rows, say
+from polars_psw._base.where import Where
 from polars_psw._encoding.census import Census, Subgroup
 from polars_psw._encoding.groups import needs_every_group
 from polars_psw._encoding.inspection import by_column
@@ -56,7 +57,13 @@ class FittedSubgroup:
     n_untrimmed: int  # the rows that the selection stands for
     sizes: Ints  # analysed rows in each group
     separation: separation.Separation | None
+    known: tuple[str, ...]  # as `Fitter.known` gives it
     domain: Domain | None = None  # if set, `subgroup` and `sizes` describe its rows; all else, the whole fit
+
+    @property
+    def where(self) -> Where:
+        """Its rows, for a warning."""
+        return replace(self.subgroup.where, known=self.known)
 
     def weighting(self, target: Target, scored: ScoredRows | None = None) -> Weighting:
         """Its weights under an estimand: in the sample, or in the replicate that is `scored`."""
@@ -90,6 +97,19 @@ class Fitter:
     source: Source
     notes: Notes
 
+    def known(self, selection: Selection) -> tuple[str, ...]:
+        """The labels of the columns, such as an outcome, for want of which a selection lacks some analysed rows."""
+        if not selection.complete:
+            return ()
+        roles = self.census.roles
+        own = {*roles.values, *roles.rebalancing_columns}
+        wanted = [column for column in self.census.holes if column.key in selection.complete and column not in own]
+        return tuple(dict.fromkeys(column.label for column in wanted))
+
+    def where(self, subgroup: Subgroup, selection: Selection) -> Where:
+        """A selection of a subgroup's rows, for a warning."""
+        return replace(subgroup.where, known=self.known(selection))
+
     def term_learner(self, subgroup: Subgroup, selection: Selection, row_weights: RowWeights, rows: int) -> TermLearner:
         """What fits terms to the analysed rows of a selection, which are stored as so many `rows`."""
         same_rows = not selection.complete and row_weights.screen is None
@@ -102,7 +122,9 @@ class Fitter:
             rare=self.census.rare,
             sample=self.source.sample(selection),
             gather=self.source.may_gather,
-            note=lambda code, message: self.notes.add(code, subgroup.where, message, once=[(subgroup, message)]),
+            note=lambda code, message: self.notes.add(
+                code, self.where(subgroup, selection), message, once=[(subgroup, message)]
+            ),
         )
 
     @cached_property
@@ -124,7 +146,8 @@ class Fitter:
         height = sum(sizes.tolist())
         if selection.keep is not None:
             sizes, height = yield from group_sizes(row_weights)
-        self._require_groups(subgroup, sizes, self._loss_before_fit, FitError if roles.keys else DataError)
+        loss = partial(self._loss_before_fit, selection)
+        self._require_groups(subgroup, sizes, loss, FitError if roles.keys else DataError)
         analysed_height, n_untrimmed = height, sum(sizes.tolist())
         scorer = first
         if scorer is None:
@@ -136,7 +159,7 @@ class Fitter:
             row_weights = replace(row_weights, screen=trim.keeps)
             sizes, analysed_height = yield from group_sizes(row_weights)
             self._require_groups(subgroup, sizes, self._loss_to_trim, FitError)
-            self._warn_of_heavy_trim(subgroup, int(sizes.sum()), n_untrimmed)
+            self._warn_of_heavy_trim(self.where(subgroup, selection), int(sizes.sum()), n_untrimmed)
             terms = self.term_learner(subgroup, selection, row_weights, analysed_height)
             scorer = yield from self.model.fit(row_weights, terms, self.source, scorer)
         log.debug("Fitted the scores of %d rows%s", sizes.sum(), f" where {subgroup.where}" if subgroup.where else "")
@@ -149,6 +172,7 @@ class Fitter:
             n_untrimmed=n_untrimmed,
             sizes=sizes,
             separation=(yield from separation.describe(scorer, row_weights)),
+            known=self.known(selection),
         )
 
     def narrowed(self, fitted: FittedSubgroup, subgroup: Subgroup, domain: Domain, sizes: Ints) -> FittedSubgroup:
@@ -197,10 +221,12 @@ class Fitter:
             cheap_passes=self.source.cheap_passes,
         )
 
-    def _loss_before_fit(self) -> Part:
-        if not any(self.census.holes.values()):
+    def _loss_before_fit(self, selection: Selection) -> Part:
+        own = self.census.roles.values
+        holes = {c: n for c, n in self.census.holes.items() if c in own or c.key in selection.complete}
+        if not any(holes.values()):
             return "has a weight above 0"
-        finding = say("is left once {rows} missing {columns} are out", columns=by_column(self.census.holes))
+        finding = say("is left once {rows} missing {columns} are out", columns=by_column(holes))
         return Message(finding, Remedy("; check those columns"))
 
     def _loss_to_trim(self) -> Part:
@@ -215,7 +241,7 @@ class Fitter:
             finding = Message("no ", row, " ", loss()) if subgroup.rows[code] else Message("there is no ", row)
             raise kind(needs_every_group(finding), code="empty_group")
 
-    def _warn_of_heavy_trim(self, subgroup: Subgroup, kept: int, height: int) -> None:
+    def _warn_of_heavy_trim(self, where: Where, kept: int, height: int) -> None:
         if 2 * kept < height:
             finding = say(
                 "{trim} leaves out {lost:,} of {all}, so the results describe only the other {share:.0%}. ",
@@ -225,4 +251,4 @@ class Fitter:
                 share=kept / height,
             )
             remedy = Remedy('Trim less; or do not trim, and use "ato", which fades extreme scores out.')
-            self.notes.add("heavy_trim", subgroup.where, Message(finding, remedy))
+            self.notes.add("heavy_trim", where, Message(finding, remedy))

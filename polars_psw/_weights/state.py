@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeVar
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, say
 from polars_psw._base.progress import Progress
-from polars_psw._base.where import EVERYWHERE, Where
+from polars_psw._base.where import EVERYWHERE
 from polars_psw._encoding.census import Census, considered, inspect_values, refuse_holes, take_census
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.fitted_terms import FittedTerm, retuned
@@ -148,15 +148,9 @@ class Question:
         find = estimands.finder(groups.labels.to_list(), groups.codes)
         return [estimands.Target.of(estimand, self.roles, find) for estimand in wanted]
 
-    def where(self, fitted: FittedSubgroup) -> Where:
-        """The rows of a fit, for a warning. If they are those that have an outcome, it says which."""
-        own = {*self.roles.values, *self.roles.rebalancing_columns}
-        known = [c.label for c in self.census.holes if c.key in fitted.selection.complete and c not in own]
-        return replace(fitted.subgroup.where, known=tuple(dict.fromkeys(known)))
-
     def note(self, code: str, fitted: FittedSubgroup, *message: Part) -> None:
         """Warn about the rows of a fit, when the question ends."""
-        self.state.notes.add(code, self.where(fitted), Message(*message))
+        self.state.notes.add(code, fitted.where, Message(*message))
 
     def term_learner(self, fitted: FittedSubgroup) -> TermLearner:
         """What fits other terms to the same analysed rows."""

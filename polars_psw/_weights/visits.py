@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from polars_psw._base.errors import FitError, message_of
 from polars_psw._base.messages import Message, Remedy, Wording, say
 from polars_psw._base.progress import Progress
+from polars_psw._base.where import Where
 from polars_psw._encoding.census import Subgroup
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.inspection import by_column
@@ -55,8 +56,24 @@ def _subset_having(columns: Sequence[Column]) -> Wording:
     return Wording(python=f"subset={' & '.join(python)}", command=f"--subset {shlex.quote(' AND '.join(sql))}")
 
 
-def _located(error: FitError, subgroup: Subgroup) -> FitError:
-    return FitError(f"Where {subgroup.where}: ", message_of(error), code=error.code) if subgroup.where else error
+@dataclass(frozen=True, kw_only=True)
+class _Failure:
+    """Why some rows have no answer."""
+
+    error: FitError
+    where: Where
+
+    def located(self) -> FitError:
+        """The error, naming any subgroup."""
+        if not self.where.levels:
+            return self.error
+        return FitError(f"Where {self.where}: ", message_of(self.error), code=self.error.code)
+
+
+def _required(result: T | _Failure) -> T:
+    if isinstance(result, _Failure):
+        raise result.located()
+    return result
 
 
 @dataclass(frozen=True)
@@ -84,39 +101,36 @@ class Visitor:
         self, requests: Sequence[Request[T]], targets: Sequence[estimands.Target], *, refit_warning: bool
     ) -> list[list[T | None]]:
         """For each request, the answer in each subgroup; None where there is no fit."""
-        results: dict[tuple[int, Subgroup], T | FitError] = {}
+        results: dict[tuple[int, Subgroup], T | _Failure] = {}
         for shift in self._roster().shifts():
             for i, request in enumerate(requests):
                 results |= {(i, subgroup): found for subgroup, found in self._by_stacks(shift, request, targets)}
             cells = [cell for cell in product(range(len(requests)), shift.subgroups) if cell not in results]
             alone = len(requests) == 1
             plans = (
-                attempt(self._answer(shift, subgroup, requests[i], targets, warn=refit_warning, alone=alone))
+                self._answer(shift, subgroup, requests[i], targets, warn=refit_warning, alone=alone)
                 for i, subgroup in cells
             )
             found = shift.source.run(together(plans, self._at_once(shift.source)), self.progress)
             results.update(zip(cells, found, strict=True))
             del shift  # or its rows would stay while the next are gathered
         subgroups = self.fitter.census.subgroups
-        return [[self._settled(subgroup, results[i, subgroup]) for subgroup in subgroups] for i in range(len(requests))]
+        return [[self._settled(results[i, subgroup]) for subgroup in subgroups] for i in range(len(requests))]
 
     def easy_fits(self) -> list[FittedSubgroup]:
         """The fits of just those subgroups that are solved together. They need no care, and so draw no warning."""
-        fits = []
+        fits: list[FittedSubgroup] = []
         for shift in self._roster().shifts():
             with quiet_numerics():
                 easy = [subgroup for subgroup in shift.subgroups if self._solved_together(shift, subgroup, ())]
             plans = (self._answer(shift, subgroup, Request(finished), (), warn=False, alone=True) for subgroup in easy)
-            fits += shift.source.run(together(plans, 1), self.progress)
+            fits += map(_required, shift.source.run(together(plans, 1), self.progress))
         return fits
 
     def only(self, subgroup: Subgroup, ask: Callable[[FittedSubgroup], Plan[T]]) -> T:
         """The answer in one subgroup. Having no fit there is an error."""
         shift = self._roster().shift_of(subgroup)
-        result = self._run(attempt(self._answer(shift, subgroup, Request(ask), (), warn=False, alone=True)))
-        if isinstance(result, FitError):
-            raise _located(result, subgroup)
-        return result
+        return _required(self._run(self._answer(shift, subgroup, Request(ask), (), warn=False, alone=True)))
 
     def _run(self, plan: Plan[T]) -> T:
         return self.fitter.source.run(plan, self.progress)
@@ -154,13 +168,11 @@ class Visitor:
         room = max(source.limit // 2, 1 << 26)
         return max(1, min(MOST_AT_ONCE, room // (WORKING_BYTES * coefficients**2)))
 
-    def _settled(self, subgroup: Subgroup, result: T | FitError) -> T | None:
+    def _settled(self, result: T | _Failure) -> T | None:
         """Under `by`, a subgroup with no fit gets a warning. Otherwise that is an error."""
-        if not isinstance(result, FitError):
-            return result
-        if not self.roles.by:
-            raise _located(result, subgroup)
-        self.fitter.notes.add_failure(subgroup.where, result)
+        if not isinstance(result, _Failure) or not self.roles.by:
+            return _required(result)
+        self.fitter.notes.add_failure(result.where, result.error)
         return None
 
     def _answer(
@@ -172,7 +184,7 @@ class Visitor:
         *,
         warn: bool,
         alone: bool,
-    ) -> Plan[T]:
+    ) -> Plan[T | _Failure]:
         lacking = yield from self._lacking(subgroup, request.required, warn=warn)
         # Each outcome with gaps has rows of its own, and keeping the matrices of many would fill the memory.
         forget = bool(lacking) and not alone
@@ -182,7 +194,10 @@ class Visitor:
         with shift.source.turn(forget=forget):
             first = self._solved_together(shift, subgroup, lacking)
             fit = self._fitted(subgroup, selection, self.recalibrations, first)
-            return (yield from within(selection, self._fit_and_ask(fit, request, targets)))
+            found = yield from attempt(within(selection, self._fit_and_ask(fit, request, targets)))
+        if isinstance(found, FitError):
+            return _Failure(error=found, where=self.fitter.where(subgroup, selection))
+        return found
 
     def _solved_together(self, shift: Shift, subgroup: Subgroup, lacking: Sequence[Column]) -> Scorer | None:
         """The subgroup's first scorer, if it needs no care. Asking for one solves its whole window."""
@@ -205,7 +220,7 @@ class Visitor:
             found = yield from together(is_unidentified(ScoreWeights(fitted.scored, target)) for target in weighted)
             names = [target.name for target, unidentified in zip(weighted, found, strict=True) if unidentified]
             facts: list[Hashable] = [(fitted, name) for name in [None, *names]]
-            self.fitter.notes.add("separation", fitted.subgroup.where, fitted.separation.message(names), once=facts)
+            self.fitter.notes.add("separation", fitted.where, fitted.separation.message(names), once=facts)
         if any(target.is_rebalanced for target in targets):
             encode = partial(self.encode, fitted)
             balancer = Balancer(roles=self.roles, fitter=self.fitter, fitted=fitted, encode=encode, memory=self.memory)

@@ -425,6 +425,21 @@ def test_a_warning_is_laid_at_the_right_door(toy, report):
         assert "(“0”, “1”, “2”)" in report(psw.Design(frame, "z", "code", labels=labels)).sections["Warnings"]
 
 
+def test_the_trouble_of_a_refit_is_not_laid_to_the_complete_outcomes(toy, report):
+    frame = toy.with_columns(
+        sign=ROW % 10 == 0,
+        apart=pl.when((ROW % 10 != 0) | (pl.col("z") == 1)).then("y"),
+        lopsided=pl.when((pl.col("half") == "x") | (pl.col("z") == 1)).then("y"),
+    )
+    with pytest.warns(psw.PswWarning) as caught:
+        page = report(psw.Design(frame, "z", ["a", "sign"], by="half", missing="drop"), ["y", "apart", "lopsided"])
+    assert any("Where half='y' and 'lopsided' is known: the results" in str(warning.message) for warning in caught)
+    warnings = page.sections["Warnings"]
+    assert re.search(r"In the effect on apart, where half is [^:]+: \d+ participants can be told apart", warnings)
+    assert "In the effect on lopsided, where half is y: the results cannot be given" in warnings
+    assert "on y" not in warnings
+
+
 def test_a_name_that_reads_like_a_message_is_not_taken_for_one(toy, report):
     site, level, sign = "a=b, c", "x. Use 'y' is known, {rows}", "rows. Give one is null"
     frame = toy.with_columns(
