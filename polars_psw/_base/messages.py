@@ -168,16 +168,17 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     "'a', 'b' and 1 more"
     """
     shown = [repr(v) if isinstance(v, str) else str(v) for v in values]
-    return ", ".join(shown[:most]) + _more(len(shown) - most)
+    return ", ".join(shown[:most]) + and_more(len(shown) - most)
 
 
 def name_list(kind: NameKind, values: Iterable[object], most: int = 8) -> Message:
     """`listing` for names of one kind."""
     names = [Name(kind, value) for value in values]
-    return Message(joined(", ", names[:most]), _more(len(names) - most))
+    return Message(joined(", ", names[:most]), and_more(len(names) - most))
 
 
-def _more(rest: int) -> str:
+def and_more(rest: int) -> str:
+    """The end of a list that leaves so many out; no text if that is not above 0."""
     return f" and {rest:,} more" if rest > 0 else ""
 
 

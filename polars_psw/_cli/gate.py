@@ -5,7 +5,7 @@ from typing import Any
 import polars as pl
 
 from polars_psw._base.errors import PswError
-from polars_psw._base.messages import count
+from polars_psw._base.messages import and_more, count
 
 _SHOWN = 10
 
@@ -25,7 +25,7 @@ def enforce(table: pl.DataFrame, limit: float) -> None:
     by = table.columns[: table.columns.index("estimand")]
     keys = [*by, "group"] if table["group"].n_unique() > 1 else by
     terms = ", ".join(_failure(row, keys) for row in failed.head(_SHOWN).iter_rows(named=True))
-    more = f" and {failed.height - _SHOWN:,} more" if failed.height > _SHOWN else ""
+    more = and_more(failed.height - _SHOWN)
     raise GateError(
         f"Balance fails --max-smd {limit:g} in {failed.height:,} of {count(judged.height)}: {terms}{more}.",
         code="imbalance",

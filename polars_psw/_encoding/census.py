@@ -47,6 +47,10 @@ class Subgroup:
         """Its own row of `keys`."""
         return self.keys.slice(self.number, 1)
 
+    def where_in(self, selection: Selection) -> Where:
+        """Its rows that are in the selection, for a warning."""
+        return replace(self.where, known=selection.known)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Census:
@@ -82,10 +86,16 @@ class Census:
         return Selection(
             keep=keep,
             complete=frozenset(column.key for column in [*self._gappy, *extra]),
+            known=self._known(extra) if extra else (),
             group=self.groups.code,
             subgroups=self.grouping,
             subgroup=subgroup.number,
         )
+
+    def _known(self, required: Sequence[Column]) -> tuple[str, ...]:
+        """The labels of those of the columns that are not the design's own."""
+        asked = set(required) - {*self.roles.values, *self.roles.rebalancing_columns}
+        return tuple(dict.fromkeys(column.label for column in self.holes if column in asked))
 
     @cached_property
     def _gappy(self) -> list[Column]:

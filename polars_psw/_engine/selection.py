@@ -21,6 +21,7 @@ class Selection:
 
     keep: pl.Expr | None = None  # None keeps every row
     complete: frozenset[str] = frozenset()  # the columns that `keep` wants a value in; the rest of it is the design's
+    known: tuple[str, ...] = ()  # the labels of those that only a question wants, such as its outcome; for warnings
     group: pl.Expr | None = None  # the treatment as a code, 0 for the reference; None while the groups are unknown
     subgroups: Grouping | None = None
     subgroup: int = 0

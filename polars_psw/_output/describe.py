@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from html import escape
 
-from polars_psw._base.messages import count, listing
+from polars_psw._base.messages import and_more, count, listing
 from polars_psw._questions.facts import DesignFacts, ScoreFacts, SurveyFacts
 
 REGRESSIONS = {
@@ -51,7 +51,7 @@ def as_html(facts: DesignFacts) -> str:
 
 def _names(labels: Sequence[str], most: int = 12) -> str:
     distinct = list(dict.fromkeys(labels))
-    more = f" and {len(distinct) - most:,} more" if len(distinct) > most else ""
+    more = and_more(len(distinct) - most)
     return ", ".join(distinct[:most]) + more
 
 

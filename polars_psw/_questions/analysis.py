@@ -36,8 +36,8 @@ from polars_psw._weights.state import DesignState, Question
 
 Cell: TypeAlias = tuple[Column, Target]
 Results: TypeAlias = list[Inference | None]
-_MERGE = Remedy("Merge levels.")
 Note: TypeAlias = Callable[[str, Part], None]  # from a code and a message, a warning about the rows in hand
+_MERGE = Remedy("Merge levels.")
 _MOST_CONTRASTS = 0.25  # a joint test gets a warning if k − 1 exceeds this share of its degrees of freedom
 
 

@@ -1,7 +1,7 @@
 """The sets of rows that a table reports on: all of them, and then each level of each variable of `subgroups`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Generic, TypeAlias, TypeVar
 
@@ -218,7 +218,7 @@ def _in_domains(
                 try:
                     sets.append(question.fitter.narrowed(fitted, level, Domain(split.grouping, level.number), own))
                 except FitError as failure:
-                    question.state.notes.add_failure(replace(level.where, known=fitted.known), failure)
+                    question.state.notes.add_failure(level.where_in(fitted.selection), failure)
         answers = yield from visit.ask(question, sets)
         return {rows.subgroup: answer for rows, answer in zip(sets, answers, strict=True)}
 

@@ -57,13 +57,12 @@ class FittedSubgroup:
     n_untrimmed: int  # the rows that the selection stands for
     sizes: Ints  # analysed rows in each group
     separation: separation.Separation | None
-    known: tuple[str, ...]  # as `Fitter.known` gives it
     domain: Domain | None = None  # if set, `subgroup` and `sizes` describe its rows; all else, the whole fit
 
     @property
     def where(self) -> Where:
         """Its rows, for a warning."""
-        return replace(self.subgroup.where, known=self.known)
+        return self.subgroup.where_in(self.selection)
 
     def weighting(self, target: Target, scored: ScoredRows | None = None) -> Weighting:
         """Its weights under an estimand: in the sample, or in the replicate that is `scored`."""
@@ -97,19 +96,6 @@ class Fitter:
     source: Source
     notes: Notes
 
-    def known(self, selection: Selection) -> tuple[str, ...]:
-        """The labels of the columns, such as an outcome, for want of which a selection lacks some analysed rows."""
-        if not selection.complete:
-            return ()
-        roles = self.census.roles
-        own = {*roles.values, *roles.rebalancing_columns}
-        wanted = [column for column in self.census.holes if column.key in selection.complete and column not in own]
-        return tuple(dict.fromkeys(column.label for column in wanted))
-
-    def where(self, subgroup: Subgroup, selection: Selection) -> Where:
-        """A selection of a subgroup's rows, for a warning."""
-        return replace(subgroup.where, known=self.known(selection))
-
     def term_learner(self, subgroup: Subgroup, selection: Selection, row_weights: RowWeights, rows: int) -> TermLearner:
         """What fits terms to the analysed rows of a selection, which are stored as so many `rows`."""
         same_rows = not selection.complete and row_weights.screen is None
@@ -123,7 +109,7 @@ class Fitter:
             sample=self.source.sample(selection),
             gather=self.source.may_gather,
             note=lambda code, message: self.notes.add(
-                code, self.where(subgroup, selection), message, once=[(subgroup, message)]
+                code, subgroup.where_in(selection), message, once=[(subgroup, message)]
             ),
         )
 
@@ -159,7 +145,7 @@ class Fitter:
             row_weights = replace(row_weights, screen=trim.keeps)
             sizes, analysed_height = yield from group_sizes(row_weights)
             self._require_groups(subgroup, sizes, self._loss_to_trim, FitError)
-            self._warn_of_heavy_trim(self.where(subgroup, selection), int(sizes.sum()), n_untrimmed)
+            self._warn_of_heavy_trim(subgroup.where_in(selection), int(sizes.sum()), n_untrimmed)
             terms = self.term_learner(subgroup, selection, row_weights, analysed_height)
             scorer = yield from self.model.fit(row_weights, terms, self.source, scorer)
         log.debug("Fitted the scores of %d rows%s", sizes.sum(), f" where {subgroup.where}" if subgroup.where else "")
@@ -172,7 +158,6 @@ class Fitter:
             n_untrimmed=n_untrimmed,
             sizes=sizes,
             separation=(yield from separation.describe(scorer, row_weights)),
-            known=self.known(selection),
         )
 
     def narrowed(self, fitted: FittedSubgroup, subgroup: Subgroup, domain: Domain, sizes: Ints) -> FittedSubgroup:

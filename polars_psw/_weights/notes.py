@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from typing import NamedTuple
 
 from polars_psw._base.errors import FitError, message_of, warn
-from polars_psw._base.messages import Message, Part, joined, say
+from polars_psw._base.messages import Message, Part, and_more, joined, say
 from polars_psw._base.where import Where
 
 _MOST_LINES, _MOST_NAMES = 5, 20
@@ -57,5 +57,4 @@ def _joined(messages: dict[Message, dict[Where, None]]) -> Message:
 
 
 def _where(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
-    return "; ".join(names[:_MOST_NAMES]) + more
+    return "; ".join(names[:_MOST_NAMES]) + and_more(len(names) - _MOST_NAMES)

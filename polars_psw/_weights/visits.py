@@ -63,17 +63,14 @@ class _Failure:
     error: FitError
     where: Where
 
-    def located(self) -> FitError:
-        """The error, naming any subgroup."""
-        if not self.where.levels:
-            return self.error
-        return FitError(f"Where {self.where}: ", message_of(self.error), code=self.error.code)
-
 
 def _required(result: T | _Failure) -> T:
-    if isinstance(result, _Failure):
-        raise result.located()
-    return result
+    """The answer. Having none is an error, which names any subgroup."""
+    if not isinstance(result, _Failure):
+        return result
+    if not result.where.levels:
+        raise result.error
+    raise FitError(f"Where {result.where}: ", message_of(result.error), code=result.error.code)
 
 
 @dataclass(frozen=True)
@@ -170,10 +167,10 @@ class Visitor:
 
     def _settled(self, result: T | _Failure) -> T | None:
         """Under `by`, a subgroup with no fit gets a warning. Otherwise that is an error."""
-        if not isinstance(result, _Failure) or not self.roles.by:
-            return _required(result)
-        self.fitter.notes.add_failure(result.where, result.error)
-        return None
+        if isinstance(result, _Failure) and self.roles.by:
+            self.fitter.notes.add_failure(result.where, result.error)
+            return None
+        return _required(result)
 
     def _answer(
         self,
@@ -196,7 +193,7 @@ class Visitor:
             fit = self._fitted(subgroup, selection, self.recalibrations, first)
             found = yield from attempt(within(selection, self._fit_and_ask(fit, request, targets)))
         if isinstance(found, FitError):
-            return _Failure(error=found, where=self.fitter.where(subgroup, selection))
+            return _Failure(error=found, where=subgroup.where_in(selection))
         return found
 
     def _solved_together(self, shift: Shift, subgroup: Subgroup, lacking: Sequence[Column]) -> Scorer | None:

@@ -221,9 +221,8 @@ class _Part:
             summary = "mean" if not has_sd else "mean (SD in days)" if is_date else "mean (SD)"
             for column, numbers in line.items():
                 if numbers.mean is not None:
-                    cells[column] = spell(numbers.mean) + (
-                        f" ({written(numbers.sd, digits, places)})" if has_sd else ""
-                    )
+                    spread = f" ({written(numbers.sd, digits, places)})" if has_sd else ""
+                    cells[column] = spell(numbers.mean) + spread
         return self._row(f"{label}, {summary}" if cells else label, line, cells, 0)
 
     def _row(self, label: str, line: _Line, cells: dict[_Column, str], indent: int) -> Row:
