@@ -144,3 +144,15 @@ def test_a_negative_replicate_of_a_separated_fit_is_handed_back():
     multipliers = np.ones((2, 300))
     multipliers[1, :3] = -1
     assert with_rare_level("logit", [1, 1, 1], 1.0).refit(multipliers)[1].tolist() == [True, False]
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-9])
+@pytest.mark.parametrize("change", [0, 1e-9, 1e-6, 1e-4])
+def test_a_replicate_that_starts_at_or_near_its_root_does_not_wander(change, tolerance):
+    model = simulate("logit")
+    multipliers = 1 + change * np.random.default_rng(0).normal(size=(20, 300))
+    passes = model.passes()
+    betas, converged = model.refit(multipliers, tolerance, passes)
+    assert converged.all()
+    assert_allclose(betas[0], root(replace(model, weight=multipliers[0])), atol=1e-6)
+    assert passes.count < 10

@@ -49,6 +49,13 @@ def refit_many(
 
     gradients = ReplicateGradients(likelihood=likelihood, fit=fit, multipliers=multipliers)
     gradient, noise, signed = yield from gradients.at_start(count, coarse=strict >= COARSE)
+    precise = np.full(count, strict < COARSE)  # which need double precision once they are below the floor
+    # A replicate may start at its root. Single precision then gives rounding errors for a gradient, and for a goal.
+    first = _decrement(fit.information, gradient)
+    near = ~precise & ((first <= floor) | (strict * first <= 1e-16 * fit.noise))
+    if near.any():
+        precise |= near
+        gradient[near], noise[near] = yield from gradients.at(betas[near], np.flatnonzero(near), ~precise[near])
     search = _Search(
         which=np.arange(count),
         beta=betas.copy(),
@@ -58,7 +65,8 @@ def refit_many(
         length=np.ones(count),
         history=[],
     )
-    for iteration in range(MOST_STEPS):
+    last_rise = np.full(count, np.inf)
+    for _ in range(MOST_STEPS):
         direction = search.direction(fit.information)
         rise = _dot(direction, search.gradient)
         done = search.has_arrived(fit.information, rise, leeway)
@@ -73,7 +81,9 @@ def refit_many(
         if leaving.any():
             search = search.only(~leaving)
             direction, rise = direction[~leaving], rise[~leaving]
-        coarse = (rise > floor) | (strict >= COARSE and iteration < MOST_STEPS // 2)
+        precise[search.which] |= (rise <= floor) & (rise > last_rise[search.which] / 2)  # rounding may be the cause
+        last_rise[search.which] = rise
+        coarse = (rise > floor) | ~precise[search.which]
         yield from search.advance(gradients, direction, rise, coarse)
 
     doubtful = np.flatnonzero(converged & signed)
