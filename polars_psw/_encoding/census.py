@@ -65,7 +65,7 @@ class Census:
     levels: dict[Column, set[Level]]  # of the design's factors among those rows; empty if there are subgroups
     rare: dict[str, Level]  # the usual value of each rare flag, by its key; grows as `holes` does
     height: int  # of the whole frame
-    rows: int  # that it stands for, which are more if it has counts
+    rows: int  # that it stands for, which are more if it has counts; less any imputed sets that are dropped
 
     @cached_property
     def results(self) -> list[list[Subgroup]]:
@@ -140,9 +140,11 @@ def refuse_holes(found: Mapping[Column, int]) -> None:
         raise DataError(
             f"Used columns must be complete, but there are null or NaN values in {by_column(found)}. Pass ",
             Option("missing", "drop"),
-            " to leave those rows out, or ",
+            " to leave those rows out. To keep them, impute the values several times and pool the results with ",
+            Option("imputation", ...),
+            ". For a covariate that hardly confounds, ",
             Option("missing", "indicator"),
-            " to keep rows with missing covariates.",
+            " will also do.",
             code="missing_values",
         )
 
@@ -154,13 +156,18 @@ def inspect_values(roles: Roles, columns: Sequence[Column]) -> Plan[dict[Column,
     return found
 
 
+def alike_in_all_sets(roles: Roles) -> list[Column]:
+    """The design's own columns in which no imputed data set may have more gaps than the others."""
+    return [*roles.values, *filter(None, [roles.subset]), *roles.weights]
+
+
 def take_census(roles: Roles, extra: Sequence[Column]) -> Plan[Census]:
     """Check and count the rows. `extra` are the first question's own columns, looked at now to save a pass."""
     weight_rules = [weight_rule(c, Option("base_weight") if c is roles.base else "A weight") for c in roles.weights]
     factors = [] if roles.keys else [column for column in roles.covariates if not column.numeric]
     plans: list[Plan[Any]] = [
         enforce([frequency_rule(roles.frequency)] if roles.frequency else [], None),
-        inspect_sets(roles, [*roles.values, *extra, *filter(None, [roles.subset]), *roles.weights]),
+        inspect_sets(roles, [*alike_in_all_sets(roles), *extra]),
         enforce(weight_rules, _in_subset(roles)),
         holes(roles.structure, _present(roles)),
         inspect_values(roles, list(dict.fromkeys([*roles.values, *extra]))),
@@ -169,7 +176,7 @@ def take_census(roles: Roles, extra: Sequence[Column]) -> Plan[Census]:
         find_rare_flags(list(dict.fromkeys([*roles.covariates, *extra]))),
         _count_rows(roles),
     ]
-    _, imputations, _, unknown_units, found, _, levels, rare, (height, rows, table) = yield from together(plans)
+    _, sets, _, unknown_units, found, _, levels, rare, (height, rows, table) = yield from together(plans)
     if any(unknown_units.values()):
         raise DataError(
             f"Strata, PSUs, clusters and fpc must be known for every row, but there are nulls in "
@@ -194,12 +201,12 @@ def take_census(roles: Roles, extra: Sequence[Column]) -> Plan[Census]:
         groups=groups,
         subgroups=subgroups,
         grouping=grouping,
-        imputations=imputations,
+        imputations=sets.size,
         holes=found,
         levels=levels,
         rare=rare,
         height=height,
-        rows=rows,
+        rows=rows - sets.rows_left_out,
     )
 
 

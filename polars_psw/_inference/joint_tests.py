@@ -116,6 +116,14 @@ def _wald(contrasts: Floats, matrices: Floats, df: float, units: int | None) -> 
         r = (1 + 1 / m) * np.einsum("mj,jk,mk->", deviations, inverse, deviations) / ((m - 1) * k)
         statistic /= 1 + r
         lost = r / (1 + r)
-        df = float(pooled_degrees((m - 1) * (k + 1) / 2 / lost**2, lost, np.asarray(df)))
+        df = float(pooled_degrees(_degrees_of_imputation(m, k, r), lost, np.asarray(df)))
     p = special.fdtrc(k, df, statistic / k) if np.isfinite(df) else special.chdtrc(k, statistic)
     return JointTest(p=float(p), k=k, units=units)
+
+
+def _degrees_of_imputation(m: int, k: int, r: Floats) -> Floats:
+    """Li, Raghunathan and Rubin's degrees of freedom for complete data that are many. They are infinite if r is 0."""
+    t = k * (m - 1)
+    if t > 4:
+        return 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
+    return t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2

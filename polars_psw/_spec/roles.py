@@ -17,6 +17,8 @@ from polars_psw._spec.options import DesignOptions, Learner, MatchOptions, Surve
 from polars_psw._spec.terms import TermSpec, columns_of, expand, joined_terms
 
 MATCH_ID, MATCH_WEIGHT, MATCH_UNIT = "match_id", "match_weight", "match_unit"
+# What mice, Stata's mi and ice, SAS and SPSS call the number of an imputed data set, and what our manual does.
+_SET_NAMES = (".imp", "x.imp", "_imp", "_mi_m", "x_mi_m", "_mj", "_imputation_", "imputation_", "imputation")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,6 +139,21 @@ def refuse_frequency(roles: Roles, reason: str) -> None:
         )
         finding = Message(reason, ", so it cannot be combined with ", Option("frequency"), ". ")
         raise DataError(finding, "Give the repeated rows themselves, as ", repeat, ".", code="unsupported")
+
+
+def set_names(schema: pl.Schema) -> list[str]:
+    """The columns that, by their names, number imputed data sets."""
+    return [name for name, dtype in schema.items() if name.lower() in _SET_NAMES and not dtype.is_nested()]
+
+
+def set_numbers(roles: Roles) -> list[Column]:
+    """Those of them that a design neither pools over nor keeps apart."""
+    if roles.imputation is not None:
+        return []
+    apart = {root for column in [*roles.by, roles.treatment] for root in column.given.roots}
+    catalogue = roles.catalogue
+    names = [name for name in set_names(catalogue.schema) if name not in apart]
+    return [catalogue.labels(catalogue.one(name, "imputation"), "imputation") for name in names]
 
 
 def match_columns(names: Collection[str]) -> list[str]:

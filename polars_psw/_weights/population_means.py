@@ -17,14 +17,14 @@ from polars_psw._engine.reading import batches_of
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.matrix import assemble
 from polars_psw._spec.catalogue import Catalogue
-from polars_psw._spec.columns import Column, is_text, reading
+from polars_psw._spec.columns import Column, Given, is_text, reading
 from polars_psw._spec.population import POPULATION, Population, unknown_term
-from polars_psw._spec.roles import Roles
+from polars_psw._spec.roles import Roles, set_names
 from polars_psw._spec.terms import columns_of
 from polars_psw._weights.out_of_reach import with_every_level
 from polars_psw._weights.rebalancing import Aim
 
-_WEIGHT = "weight"  # the other columns are under private keys
+_WEIGHT, _COPIES = "weight", "copies"  # the other columns are under private keys
 _IN_POPULATION = Message("In the frame of ", Wording(python="psw.population", command="--population-file"), ": ")
 
 
@@ -42,7 +42,27 @@ def terms_with_means(means: dict[str, float], terms: Sequence[FittedTerm], *, in
                 term=Name("term", name),
             )
             raise FitError(finding, Remedy("Leave it out."), code="out_of_reach")
-    return sorted({owners[name] for name in means if name in owners})
+    named = sorted({owners[name] for name in means if name in owners})
+    _refuse_gaps(means, [terms[i] for i in named])
+    return named
+
+
+def _refuse_gaps(means: dict[str, float], named: Sequence[FittedTerm]) -> None:
+    """A known mean is that of real values, but a term's own would also count the rows in which it is missing."""
+    for part in (part for term in named for part in term.parts if part.kind != "flag"):
+        share = means.get(f"{part.label}={level_name(None)}")
+        if (part.fill is not None and share != 0) or (None in part.levels and share is None):
+            raise DataError(
+                POPULATION,
+                f" gives a mean for {part.label!r}, which is missing in some rows. Those rows would count as ",
+                "a level of their own" if part.fill is None else "the study's own mean",
+                ", so the recorded values would not have that mean. Impute it and give ",
+                Option("imputation", ...),
+                ", or leave those rows out with ",
+                Option("missing", "drop"),
+                ".",
+                code="missing_values",
+            )
 
 
 def aim_at_means(means: dict[str, float], encoding: Encoding) -> Aim:
@@ -59,31 +79,33 @@ class Members:
 
     query: pl.LazyFrame
     columns: list[Column]
-    by: list[Column]  # the design's, if the frame has them all
+    by: list[Column]  # the design's, if the frame has them all; and its `imputation`, if the frame is a stack too
     missing: str
     flags: list[Column]  # that the design holds sparse, and so reads as 0 or 1 alone
 
     @classmethod
     def of(cls, population: Population, roles: Roles, rare: RareFlags) -> "Members":
-        """Check the frame's columns against the design's. No row is read."""
+        """Check the frame's columns against the design's. Only the numbers of any imputed data sets are read."""
         columns = columns_of(roles.balanced_terms)
         try:
             frame, catalogue = open_frame(population.frame)
             if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
                 raise DataError("Partitions are not taken. Give psw.scan(folder).", code="unsupported")
             by = roles.by if all(column.given.roots <= set(catalogue.schema) for column in roles.by) else []
+            by = [*by, *_stacked_by(frame.lazy(), catalogue, roles)]
             exprs = [_counterpart(column, catalogue).alias(column.key) for column in dict.fromkeys([*columns, *by])]
-            weight = pl.lit(1.0)
-            if population.weight is not None:
-                weight = catalogue.number(catalogue.one(population.weight, "Its weight"), "Its weight").expr
+            weight, copies = _weight_and_copies(population, catalogue, roles.frequency)
         except PswError as error:
             raise DataError(_IN_POPULATION, message_of(error), code=error.code) from None
-        query = frame.lazy().select(*exprs, weight.cast(pl.Float64).alias(_WEIGHT))
+        query = frame.lazy().select(*exprs, weight.alias(_WEIGHT), copies.alias(_COPIES))
         flags = [column for column in columns if column.numeric and column.key in rare]
         return cls(query=query, columns=columns, by=by, missing=roles.missing, flags=flags)
 
     def aim(self, encoding: Encoding, key: pl.DataFrame) -> Aim:
-        """Their weighted means m, and the covariance Σv²(x − m)(x − m)′/(Σv)². `key` holds the subgroup's `by`."""
+        """Their weighted means m, and the covariance Σv²(x − m)(x − m)′/(Σv)². `key` holds the subgroup's `by`.
+
+        A row that stands for c members has their total weight v, and so adds v²/c to the sum.
+        """
         plain = with_every_level(encoding)
         first, named = np.zeros(encoding.width), np.zeros(plain.width)
         second = np.zeros((encoding.width, encoding.width))
@@ -92,7 +114,7 @@ class Members:
             block = Batch.of(frame).block()
             v, matrix = block.values(_WEIGHT), encoding.matrix(block)
             first += matrix.sums(v[None])[0]
-            second += assemble(matrix.gram(v * v))
+            second += assemble(matrix.gram(v * v / block.values(_COPIES)))
             named += sum(part.sums(v[None, some])[0] for some, part in plain.pieces(block))
         if not first[0] > 0:
             kind = FitError if self.by else DataError
@@ -116,11 +138,16 @@ class Members:
         for column in self.by:
             query = query.filter(pl.col(column.key).cast(pl.String).eq_missing(_spelled(key[column.key], query)))
         for frame in batches_of(query, BLOCK_ROWS):
-            weight = pl.col(_WEIGHT)
+            weight, copies = pl.col(_WEIGHT), pl.col(_COPIES)
+            if frame.select(
+                (copies.is_finite() & (copies >= 0) & (copies % 1 == 0)).not_().fill_null(True).any()
+            ).item():
+                rule = Message("the column of ", Option("frequency"), " must hold whole counts, from 0 up. Correct it.")
+                raise DataError(_IN_POPULATION, rule, code="invalid_values")
             if frame.select((weight.is_finite() & (weight >= 0)).not_().fill_null(True).any()).item():
                 rule = "a weight must not be null, negative or infinite. Correct it, or leave those rows out."
                 raise DataError(_IN_POPULATION, rule, code="invalid_values")
-            frame = frame.filter(weight > 0)
+            frame = frame.filter(weight > 0, copies > 0)
             if self.missing == "drop":
                 frame = frame.filter(~pl.any_horizontal(column.is_missing for column in self.columns))
             self._check_values(frame)
@@ -158,6 +185,40 @@ class Members:
                 )
                 remedy = "Recode the population as the study is coded, merge rare levels, or leave those members out."
                 raise FitError(finding, Remedy(remedy), code="out_of_reach")
+
+
+def _stacked_by(frame: pl.LazyFrame, catalogue: Catalogue, roles: Roles) -> list[Column]:
+    """The design's `imputation`, if the frame has several sets by it. Any other stack would pass for more members."""
+
+    def has_several(given: Given) -> bool:
+        return bool(frame.select(given.expr.n_unique()).collect(engine="streaming").item() > 1)
+
+    own = roles.imputation
+    if own is not None and own.given.roots <= set(catalogue.schema):
+        return [own] if has_several(own.given) else []
+    apart = {root for column in roles.by for root in column.given.roots}
+    for name in set_names(catalogue.schema):
+        if name not in apart and name.lower() != "imputation" and has_several(catalogue.one(name, "imputation")):
+            rename = "" if own is None else f", or call that column {own.label!r} as in the study"
+            finding = f"{name!r} numbers several imputed data sets, so each member would count several times. "
+            raise DataError(finding, f"Keep one set{rename}.", code="imputation")
+    return []
+
+
+def _weight_and_copies(
+    population: Population, catalogue: Catalogue, frequency: Column | None
+) -> tuple[pl.Expr, pl.Expr]:
+    """Each row's total weight, and how many members it stands for, which the design's column of counts may say."""
+    is_counted = (
+        frequency is not None and bool(frequency.given.roots) and frequency.given.roots <= set(catalogue.schema)
+    )
+    copies = _counterpart(frequency, catalogue).cast(pl.Float64) if frequency and is_counted else pl.lit(1.0)
+    if population.weight is None:
+        return copies, copies
+    given = catalogue.one(population.weight, "Its weight")
+    weight = catalogue.number(given, "Its weight").expr.cast(pl.Float64)
+    has_counts = frequency is not None and frequency.given.roots <= given.roots
+    return weight if has_counts else weight * copies, copies
 
 
 def _counterpart(column: Column, catalogue: Catalogue) -> pl.Expr:

@@ -11,10 +11,10 @@ from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, say
 from polars_psw._base.progress import Progress
 from polars_psw._base.where import EVERYWHERE
-from polars_psw._encoding.census import Census, considered, inspect_values, refuse_holes, take_census
+from polars_psw._encoding.census import Census, alike_in_all_sets, considered, inspect_values, refuse_holes, take_census
 from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.fitted_terms import FittedTerm, retuned
-from polars_psw._encoding.imputations import inspect_sets
+from polars_psw._encoding.imputations import ignored_sets, inspect_sets, source_gaps
 from polars_psw._encoding.inspection import Rule, enforce
 from polars_psw._encoding.rare_flags import find_rare_flags
 from polars_psw._encoding.term_learner import TermLearner
@@ -22,7 +22,7 @@ from polars_psw._engine.source import Source
 from polars_psw._numeric.plan import Plan, both
 from polars_psw._spec import estimands
 from polars_psw._spec.columns import Column
-from polars_psw._spec.roles import Roles
+from polars_psw._spec.roles import Roles, set_numbers
 from polars_psw._spec.terms import TermSpec, columns_of, joined_terms
 from polars_psw._weights.fitting import FittedSubgroup, Fitter
 from polars_psw._weights.matched_rows import ignored_match_weights
@@ -86,6 +86,7 @@ class DesignState:
                 if self.roles.catalogue.watch:
                     self.roles.catalogue.watch.check()
                 columns = [*values, *optional, *words, *others, *self.model.columns]
+                columns += self._for_checks([*values, *optional])
                 census = self.source.begin(columns, self._check(values, optional), progress)
                 if self.roles.missing == "error":
                     refuse_holes({column: census.holes[column] for column in values})
@@ -96,6 +97,10 @@ class DesignState:
                 progress.close()
                 self.notes.flush()
 
+    def _for_checks(self, asked: Sequence[Column]) -> list[Column]:
+        """What only `_check` reads. A design asks for the same each time, so that rows that it holds still serve."""
+        return [*set_numbers(self.roles), *source_gaps(self.roles, [*alike_in_all_sets(self.roles), *asked])]
+
     def _check(self, values: Sequence[Column], optional: Sequence[Column]) -> Plan[Census]:
         """The census, brought up to date with a question's own columns."""
         census = self.census
@@ -103,6 +108,8 @@ class DesignState:
             census = yield from take_census(self.roles, values)
             if message := (yield from ignored_match_weights(self.roles)):
                 self.notes.add("matching_ignored", EVERYWHERE, message)
+            if self.parent is None and (message := (yield from ignored_sets(self.roles, considered(self.roles)))):
+                self.notes.add("imputation", EVERYWHERE, message)
             self.memory["census"] = census
         if new := [column for column in dict.fromkeys([*values, *optional]) if column not in census.holes]:
             checks = both(inspect_sets(self.roles, new), inspect_values(self.roles, new))
