@@ -1,6 +1,7 @@
 """Checks of a stack of completed data sets."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import polars as pl
@@ -74,18 +75,14 @@ def inspect_sets(roles: Roles, columns: Sequence[Column]) -> Plan[Sets]:
     _refuse_original(number, sets, columns, flags)
     if not is_matched:
         _require_equal_sizes(number, sets)
-    return Sets(sets.height, int(found[ROWS].sum() - sets[ROWS].sum()))
+    return Sets(sets.height, int(found[ROWS].sum()) - int(sets[ROWS].sum()))
 
 
 def ignored_sets(roles: Roles, among: pl.Expr | None) -> Plan[Message | None]:
     """The warning, if the rows `among` are a stack that the design takes for one sample."""
     for column in set_numbers(roles):
-        key, frequency = column.key, roles.frequency and roles.frequency.key
-
-        def of_run(run: Block, key: str = key, frequency: str | None = frequency) -> Counts:
-            return Counts(run.select([key]), [key], run.series(frequency) if frequency else None)
-
-        sizes = (yield from within(Selection(keep=among), total(of_run))).table.drop_nulls()[ROWS]
+        counts = yield from within(Selection(keep=among), total(partial(_rows_by, column, roles.frequency)))
+        sizes = counts.table.drop_nulls()[ROWS]
         # A column that is simply called "imputation" may as well flag the rows that have an imputed value.
         if len(sizes) > 1 and (column.label.lower() != "imputation" or sizes.n_unique() == 1):
             finding = say(
@@ -97,6 +94,10 @@ def ignored_sets(roles: Roles, among: pl.Expr | None) -> Plan[Message | None]:
             pool = Option("imputation", column.label)
             return Message(finding, Remedy("Give ", pool, " to pool them. If it means something else, rename it."))
     return None
+
+
+def _rows_by(column: Column, frequency: Column | None, block: Block) -> Counts:
+    return Counts(block.select([column.key]), [column.key], block.series(frequency.key) if frequency else None)
 
 
 def _refusal(*parts: Part) -> DataError:
@@ -117,7 +118,7 @@ def _is_original(value: object) -> bool:
 
 
 def _without_dropped(roles: Roles, number: Column, sets: pl.DataFrame) -> pl.DataFrame:
-    """The sets, less those that the subset is meant to drop whole. It may also empty one by chance, which is an error."""
+    """The sets, less those that the subset is meant to drop whole. To empty one by chance is an error."""
     by_number = roles.subset is not None and number.given.roots <= roles.subset.given.roots
     meant = pl.Series([by_number or _is_original(value) for value in sets[_SET]])
     return sets.filter(~(meant & (sets[_IN_SUBSET] == 0)))

@@ -1,6 +1,7 @@
 """An outcome model that is a user's own regressor or classifier, cross-fitted within each group."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from polars_psw._spec.columns import Column
 from polars_psw._spec.options import Learner
 from polars_psw._spec.roles import Roles, refuse_frequency
 from polars_psw._weights.classifiers import fitted_copy, routes_metadata
-from polars_psw._weights.cross_fitting import FOLD, features, fold_column, require_all_rows, training_order
+from polars_psw._weights.cross_fitting import Folds, features, require_all_rows, training_order
 from polars_psw._weights.row_weights import RowWeights
 
 _SUBJECT = "The model of an Outcome"
@@ -27,14 +28,21 @@ _SUBJECT = "The model of an Outcome"
 class OutcomeLearner:
     """A user's model, with the folds of the design's `Learner`, or else those that a `Learner` has by default."""
 
-    def __init__(self, model: Any, family: str, roles: Roles) -> None:
+    def __init__(self, model: Any, family: str, roles: Roles, covariates: list[Column]) -> None:
         refuse_frequency(roles, "Cross-fitting deals the copies of a row to different folds")
         self._model = model
         self._classifies = family == "binomial"
         dealer = roles.model if isinstance(roles.model, Learner) else Learner
         self._seed = dealer.seed
         self._routing = routes_metadata()  # asked now, since a lazy result is worked out on another thread
-        self.fold = fold_column(roles, dealer.folds, dealer.seed)
+        self._folds_of = partial(Folds.of, roles, dealer.folds, dealer.seed, others=covariates)
+        self._folds: dict[Column, Folds] = {}
+
+    def folds(self, outcome: Column) -> Folds:
+        """The folds of one outcome."""
+        if outcome not in self._folds:
+            self._folds[outcome] = self._folds_of(outcome)
+        return self._folds[outcome]
 
     def check_source(self, source: Source, *, read: bool) -> None:
         """Refuse a source that it cannot be trained on."""
@@ -45,18 +53,20 @@ class OutcomeLearner:
         self, outcome: Column, encoding: Encoding, row_weights: RowWeights, names: list[Name]
     ) -> Plan["LearnedOutcomes"]:
         """Fit a copy to each group without each fold, with the sampling and base weights. `names` are the groups'."""
+        dealt = self.folds(outcome)
 
         def rows(block: Block) -> list[tuple[Any, ...]]:
-            weight = row_weights.sampling(block)
-            parts = features(encoding, block), block.values(outcome.key), group_of(block), weight, block.array(FOLD)
+            weight, tickets = row_weights.sampling(block), block.array(dealt.tickets.key)
+            parts = features(encoding, block), block.values(outcome.key), group_of(block), weight, tickets
             return [tuple(part[weight != 0] for part in parts)]
 
-        x, y, z, weight, folds = (np.concatenate(part) for part in zip(*(yield from total(rows)), strict=True))
+        x, y, z, weight, tickets = (np.concatenate(part) for part in zip(*(yield from total(rows)), strict=True))
         if not x.shape[1]:
             raise DataError(f"{_SUBJECT} needs at least one covariate that varies.", code="bad_argument")
+        folds = dealt.held_out(tickets, z, weight)
         order = training_order([y, weight, folds, z, *x.T], self._seed)
         copies = {}
-        for held_out in np.unique(folds).tolist():
+        for held_out in np.unique(dealt.predicting(tickets)).tolist():
             for group, name in enumerate(names):
                 rest = order[(folds[order] != held_out) & (z[order] == group)]
                 if not len(rest):
@@ -99,7 +109,8 @@ class LearnedOutcomes(Predictions):
 
     def predictions(self, block: Block) -> Floats:
         def compute() -> Floats:
-            x, folds = features(self.encoding, block), block.array(FOLD)
+            dealt = self.learner.folds(self.outcome)
+            x, folds = features(self.encoding, block), dealt.predicting(block.array(dealt.tickets.key))
             out = np.zeros((self.row_weights.groups, block.height))  # 0 stays only on rows that are left out
             for (fold, group), fitted in self.copies.items():
                 if (rows := folds == fold).any():

@@ -39,7 +39,7 @@ def all_zero(result: Inference) -> JointTest:
 
 def unmeasured(results: Sequence[Inference]) -> Mask:
     """The values (subgroups × q) whose error is as good as 0, as with no events. A test would take them as exact."""
-    variances = np.array([_tested_variances(result) for result in results])
+    variances = np.array([result.error**2 for result in results])
     return np.asarray(variances <= 1e-16 * np.fmax.reduce(variances, axis=0))
 
 

@@ -1,7 +1,7 @@
 """The sampling design as the variance sees it: strata, PSUs and clusters, taken over the whole frame."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
 from typing import Any
@@ -82,15 +82,21 @@ def _build(question: Question) -> Plan[dict[Any, SamplingDesign]]:
     if not roles.structure:
         rows = SamplingDesign(layers=(Layer(factor=np.ones(1), copies=_copies(roles)),))
         return {subgroup.imputation: rows for subgroup in question.census.subgroups}
-    tables = _by_imputation(roles, (yield from _count(roles, roles.structure)))
+    # Each subgroup was matched by itself, so its matched sets are a sample of their own.
+    apart = roles.by[: len(state.parent.roles.by)] if state.parent and not state.follows_parent else []
+    tables = _by_imputation(roles, (yield from _count(roles, [*roles.structure, *apart])))
     if roles.crossed and roles.psu:
-        return {key: _two_way(table, roles.psu, roles.crossed) for key, table in tables.items()}
+        return {key: _two_way(table, roles.psu, roles.crossed, apart) for key, table in tables.items()}
     before: dict[Any, pl.DataFrame] = {}
     if state.parent and state.follows_parent:
         with state.parent.question() as earlier:
             whole = _by_imputation(earlier.roles, earlier.run(_count(earlier.roles, earlier.roles.structure)))
         before = {key: _strata(earlier.roles, table)[1] for key, table in whole.items()}
-    return {key: _stratified(roles, table, before.get(key)) for key, table in tables.items()}
+    designs = {key: _stratified(roles, table, before.get(key)) for key, table in tables.items()}
+    if apart and roles.psu:
+        keys = [roles.psu.key]
+        return {key: replace(designs[key], layers=(_clusters(table, keys, apart),)) for key, table in tables.items()}
+    return designs
 
 
 def _copies(roles: Roles) -> Callable[[Block], Floats] | None:
@@ -186,17 +192,23 @@ def _share(roles: Roles, strata: pl.DataFrame) -> Floats:
     return strata.select(share).to_series().to_numpy()
 
 
-def _two_way(table: pl.DataFrame, first: Column, second: Column) -> SamplingDesign:
-    layers: list[Layer[Block]] = []
-    for keys, sign in (([first.key], 1), ([second.key], 1), ([first.key, second.key], -1)):
-        units = table.select(keys).unique().sort(keys)
-        if units.height < 2:
-            raise DataError(
-                "A variance needs two or more matched sets and clusters, but there is one.", code="survey_design"
-            )
-        factor = np.full(units.height, sign * units.height / (units.height - 1))
-        layers.append(Layer(factor=factor, ids=Grouping(units, keys), pooled=True))
-    return SamplingDesign(layers=tuple(layers), is_two_way=True)
+def _clusters(table: pl.DataFrame, keys: list[str], apart: Sequence[Column], sign: int = 1) -> Layer[Block]:
+    """Clusters with the factor m/(m − 1). If each lies in one subgroup of `apart`, m counts those of that subgroup."""
+    units, by = table.select(keys).unique().sort(keys), [column.key for column in apart if column.key not in keys]
+    sizes = np.full(units.height, units.height)
+    if by and (placed := table.select(*keys, *by).unique().sort(keys)).height == units.height:
+        sizes = placed.select(pl.len().over(by)).to_series().to_numpy().astype(np.int64)
+    return Layer(factor=sign * sizes / np.maximum(sizes - 1, 1), ids=Grouping(units, keys), pooled=True)
+
+
+def _two_way(table: pl.DataFrame, first: Column, second: Column, apart: Sequence[Column]) -> SamplingDesign:
+    ways = ([first.key], 1), ([second.key], 1), ([first.key, second.key], -1)
+    layers = tuple(_clusters(table, keys, apart, sign) for keys, sign in ways)
+    if min(len(layer.factor) for layer in layers) < 2:
+        raise DataError(
+            "A variance needs two or more matched sets and clusters, but there is one.", code="survey_design"
+        )
+    return SamplingDesign(layers=layers, is_two_way=True)
 
 
 def occupancy(design: SamplingDesign, fitted: FittedSubgroup) -> Plan[tuple[int | None, Ints]]:

@@ -97,8 +97,8 @@ def _judge(
         ratio = np.where(sizes > AMPLE_SIZE, 2 * ratio, ratio)
     if ratio[worst := ratio.argmin()] < LEAST_IMPLIED:
         finding = say(
-            "The groups overlap too little for {estimand}: the {cause} imply that group {group} has an effective size "
-            "of {size}, from {some}. ",
+            "The groups overlap too little for {estimand}: the {cause} imply that, in samples like this one, group "
+            "{group} is on average worth only {size} of its {some}. ",
             estimand=Name("estimand", weighting.target.name),
             cause="weights" if weighting.target.is_rebalanced else "scores",
             group=question.census.groups.names[worst],

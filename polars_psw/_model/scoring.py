@@ -178,14 +178,14 @@ def _predictor(stage: Stage, k: int, of_inputs: pl.Expr, e: list[pl.Expr], eta: 
     derived = adjustment.terms(e, eta)
     theirs = coefficients[len(coefficients) - len(derived) :]
     own = added([own, *(term * coefficient for term, coefficient in zip(derived, theirs, strict=True))])
-    return recalibrated(own, adjustment.method, k, e)
+    return recalibrated(own, adjustment.method, k, e, adjustment.floor)
 
 
-def recalibrated(own: pl.Expr, method: str, k: int, e: list[pl.Expr]) -> pl.Expr:
+def recalibrated(own: pl.Expr, method: str, k: int, e: list[pl.Expr], floor: float | pl.Expr) -> pl.Expr:
     """A recalibration's predictor k, from the sum of all its terms and the scores of the stage before."""
     earlier_log_odds = e[k + 1].log().clip(-FAR) - e[0].log().clip(-FAR)
     if method == "spline":
-        return pl.when(Expressions().least(e) == 0).then(earlier_log_odds).otherwise(own)
+        return pl.when(Expressions().least(e) <= floor).then(earlier_log_odds).otherwise(own)
     return own + earlier_log_odds if method == "ratio" else own
 
 

@@ -13,13 +13,19 @@ Json = dict[str, Any]
 
 def stage_entry(stage: Stage, places: dict[str, int]) -> Json:
     """`places` give each input's position in the file, by its key."""
-    adjustment = stage.adjustment
     return {
         "family": stage.family,
         "effects": [[_part_entry(part, places[part.key]) for part in term.parts] for term in stage.terms],
-        "adjustment": None if adjustment is None else {"method": adjustment.method, "points": adjustment.points},
+        "adjustment": None if stage.adjustment is None else _adjustment_entry(stage.adjustment),
         "coefficients": stage.coefficients,
     }
+
+
+def _adjustment_entry(adjustment: Adjustment) -> Json:
+    entry: Json = {"method": adjustment.method, "points": adjustment.points}
+    if adjustment.floor:
+        entry["floor"] = adjustment.floor
+    return entry
 
 
 def _part_entry(part: TermPart, place: int) -> Json:
@@ -52,6 +58,7 @@ def read_stage(entry: Json, inputs: dict[str, Input], groups: int) -> Stage:
         adjustment = Adjustment(
             method=known(saved["method"], METHODS, "recalibration"),
             points=tuple(tuple(map(float, row)) for row in saved["points"]),
+            floor=float(saved.get("floor", 0.0)),
         )
         width += len(adjustment.names())
     coefficients = [list(map(float, row)) for row in entry["coefficients"]]

@@ -64,11 +64,13 @@ class SubgroupScoring:
         shares = [self._term(forms) for forms in _like_terms(stages)]
         if adjustment:
             shares += [self._adjustment(stages, j, e[j + 1], eta[j]) for j in range(len(eta))]
+        floors = [stage.adjustment.floor if stage and stage.adjustment else 0.0 for stage in stages]
+        floor = self._own(floors) if any(floors) else 0.0
         found = []
         for k in range(len(eta)):
             intercept = self._own([stage and stage.coefficients[k][0] for stage in stages])
             own = added([intercept, *(share[k] for share in shares)])
-            found.append(recalibrated(own, adjustment.method, k, e) if adjustment else own)
+            found.append(recalibrated(own, adjustment.method, k, e, floor) if adjustment else own)
         return found
 
     def _term(self, forms: dict[int, _OwnTerm]) -> list[pl.Expr]:

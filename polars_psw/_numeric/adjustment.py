@@ -16,6 +16,7 @@ class Adjustment:
 
     method: str
     points: tuple[tuple[float, ...], ...]  # for each predictor: its spline's knots, or the cuts in its group's score
+    floor: float = 0.0  # under a spline, a row keeps its earlier scores if the least of them is no more than this
 
     def names(self) -> list[str]:
         """The name of each of its terms."""

@@ -10,6 +10,7 @@ from polars_psw._numeric.blocks import B
 from polars_psw._numeric.plan import Plan, finished, together, total
 
 BINS = 256
+_ROUNDING = 1e-11  # of a sum of counts
 CountedValues: TypeAlias = Callable[[B], tuple[Floats, Floats]]  # a block's values, and how many times each counts
 
 
@@ -23,7 +24,8 @@ def quantiles(values: CountedValues[B], probabilities: Sequence[float], *, gathe
         return np.full(len(probabilities), np.nan)
     position = np.asarray(probabilities) * max(size - 1, 0)
     ranks = np.minimum(np.concatenate([np.floor(position), np.floor(position) + 1]), max(size - 1, 0))
-    below, above = np.split((yield from select(ranks)), 2)
+    # Fractional counts, as a replicate has, may add up to a rank exactly, and must do so in any order.
+    below, above = np.split((yield from select(ranks + _ROUNDING * size)), 2)
     return np.asarray(below + (above - below) * (position - np.floor(position)))
 
 
@@ -33,7 +35,7 @@ def weighted_quantiles(values: CountedValues[B], probabilities: Sequence[float],
     if not size:
         return np.full(len(probabilities), np.nan)
     # Equal weights reach a half exactly, and must do so however their sum was rounded.
-    return (yield from select(np.asarray(probabilities) * size * (1 - 1e-11)))
+    return (yield from select(np.asarray(probabilities) * size * (1 - _ROUNDING)))
 
 
 def _ranked(values: CountedValues[B], gather: bool) -> Plan[tuple[float, Callable[[Floats], Plan[Floats]]]]:

@@ -101,7 +101,8 @@ class Outcomes:
             optional=[*self.columns, *filter(None, [self._offset])] if self.has_dropout else (),
             others=[
                 *self._filled.values(),
-                *filter(None, [self.offset, self._learner.fold if self._learner else None]),
+                *filter(None, [self.offset]),
+                *(self._learner.folds(y).tickets for y in self._filled.values() if self._learner),
             ],
             required=[*needed, *covariates] if self._roles.missing == "drop" else needed,
         )
@@ -262,7 +263,7 @@ def _checked_augment(roles: Roles, augment: object, taken: set[str]) -> _Augment
         )
     taken = taken | (offset.given.roots if offset else set())
     terms = roles.balanced_terms if spec.covariates is None else roles.other_terms(spec.covariates, taken)
-    learner = None if spec.model is None else OutcomeLearner(spec.model, spec.family, roles)
+    learner = None if spec.model is None else OutcomeLearner(spec.model, spec.family, roles, columns_of(terms))
     return _Augment(terms=terms, family=spec.family, offset=offset, learner=learner)
 
 

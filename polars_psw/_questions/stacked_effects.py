@@ -26,7 +26,7 @@ from polars_psw._questions.tables import TableRows
 from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Target
 from polars_psw._spec.roles import Roles
-from polars_psw._spec.tilts import Arrays, Tilt
+from polars_psw._spec.tilts import Arrays, Tilt, Unweighted
 from polars_psw._weights.stacking import SolvedStack
 
 _MARGIN = 1.001  # a subgroup this near to any threshold is left out too, so that rounding decides nothing
@@ -104,6 +104,7 @@ class _Weights:
 
     shares: Floats  # of its group's weight, for each row of each group: 2 × models × rows
     slope: Floats  # of each row's log weight in its predictor
+    left: Floats | float  # 1 − each row's leverage in the fits that they rest on
     sizes: Floats  # effective: 2 × models
     df: Floats  # that a correction would have
     are_ordinary: Mask  # for each model: they would draw no warning
@@ -123,6 +124,7 @@ class _Weights:
         return cls(
             shares=shares,
             slope=slope.reshape(shape[1:]),
+            left=1.0 if isinstance(tilt, Unweighted) else scores.left,
             sizes=sizes,
             df=np.floor((1 / sizes).sum(axis=0) ** 2 / (squares * squares).sum(axis=(0, 2))),
             are_ordinary=ordinary,
@@ -175,7 +177,7 @@ def _effect(
     plain = np.isfinite(values) & (np.abs(means[1] - means[0]) > 1e-12 * np.abs(means[0])) & (error > 0)
     if method.correction == "auto":
         rest = np.maximum(1 - weights.shares.sum(axis=0), LEAST_REST)
-        corrected = np.sqrt((squares / (scores.left * rest)).sum(axis=1))
+        corrected = np.sqrt((squares / (weights.left * rest)).sum(axis=1))
         plain &= corrected * special.stdtrit(weights.df, (1 + method.level) / 2) * _MARGIN < WORTHWHILE * error * z
     columns = {"mean": means[1], "reference_mean": means[0], "p_value": 2 * special.ndtr(-np.abs(values / error))}
     return columns | on_scale(scale, values, error, (values - z * error, values + z * error)), plain

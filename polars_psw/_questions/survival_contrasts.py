@@ -166,9 +166,11 @@ class HazardRatios(TimeToEvent):
     def _warn_of_ties(self, case: Case, breslow: Floats, efron: Floats) -> None:
         gaps = np.nan_to_num(np.abs(np.expm1(efron - breslow)))
         if gaps[worst := gaps.argmax()] > _MOST_TIE_EFFECT:
+            is_nearer_one = 0 <= breslow[worst] / efron[worst] < 1
+            effect = "pulls the hazard ratio towards 1" if is_nearer_one else "changes the hazard ratio"
             case.note(
                 "tied_times",
-                f"So many events share a time that Breslow's rule pulls the hazard ratio towards 1: it gives "
+                f"So many events share a time, or carry so much weight, that Breslow's rule {effect}: it gives "
                 f"{np.exp(breslow[worst]):.3g}, and Efron's, which is more accurate, {np.exp(efron[worst]):.3g}. ",
                 Remedy("Use ", Option("ties", "efron"), "."),
             )

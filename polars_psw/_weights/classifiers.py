@@ -186,10 +186,12 @@ def _weight_keyword(model: Any) -> str | None:
 
 def _request_weights(model: Any) -> None:
     """Under routing each estimator must say whether it wants weights. Say yes for those that have not said."""
+    metrics = importlib.import_module("sklearn.metrics")
     settings = model.get_params() if hasattr(model, "get_params") else {}
     for estimator in [model, *(value for value in settings.values() if hasattr(value, "get_metadata_routing"))]:
-        if isinstance(getattr(estimator, "scoring", None), str):  # a scorer given by name has had no way to say
-            scorer = importlib.import_module("sklearn.metrics").get_scorer(estimator.scoring)
+        # A scorer given by name has had no way to say. Boosting's "loss" is no such name.
+        if isinstance(getattr(estimator, "scoring", None), str) and estimator.scoring in metrics.get_scorer_names():
+            scorer = metrics.get_scorer(estimator.scoring)
             estimator.set_params(scoring=scorer.set_score_request(sample_weight=True))
         for method in ("fit", "score"):
             request = getattr(estimator, f"set_{method}_request", None)

@@ -1,5 +1,8 @@
 """What learned scores and learned outcomes share: the folds, and the rows as a user's model takes them."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
@@ -13,20 +16,54 @@ from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._spec.columns import Column, Given
 from polars_psw._spec.roles import Roles
 
-FOLD = f"{PRIVATE}fold"
 
+@dataclass(frozen=True)
+class Folds:
+    """Folds follow the rank of a row's content, not its position, so they survive a query that reorders its rows.
 
-def fold_column(roles: Roles, folds: int, seed: int) -> Column:
-    """Folds follow the rank of a row's content, not its position, so they survive a query that reorders its rows."""
-    z = roles.treatment
-    units = [column for column in (roles.strata, roles.psu) if column] if roles.psu else [z, *roles.covariates]
-    content = pl.struct(column.expr.alias(column.key) for column in dict.fromkeys(units))
-    rank = content.rank("dense" if roles.psu else "ordinal")
-    fold = pl.int_range(rank.max()).shuffle(seed).gather(rank - 1) % folds
-    if not roles.psu:
-        fold = fold.over(z.expr)  # each group is spread evenly over the folds
-    given = Given(expr=fold, label="fold", dtype=pl.Int64(), roots=frozenset(), name=None, output="fold", by_row=False)
-    return Column(key=FOLD, expr=fold, given=given, numeric=False, reproducible=False)
+    Twins, which are alike in all that the model reads, share a ticket and are predicted by the model of its fold. For
+    training they are dealt out over the folds, beginning with that one, so that each model lacks its share of them.
+    """
+
+    count: int
+    tickets: Column  # a random rank within the group; or that of the row's cluster
+    has_clusters: bool
+
+    @classmethod
+    def of(
+        cls, roles: Roles, count: int, seed: int, outcome: Column | None = None, others: Sequence[Column] = ()
+    ) -> "Folds":
+        """The folds of the scores; or of an `outcome`, whose model reads the `others`. They differ only among twins."""
+        z, read = roles.treatment, [*roles.covariates, *roles.weights, *filter(None, [outcome]), *others]
+        units = [column for column in (roles.strata, roles.psu) if column] if roles.psu else [z, *read]
+        content = pl.struct(column.expr.alias(column.key) for column in dict.fromkeys(units))
+        if roles.psu:
+            rank = content.rank("dense")
+            ticket = pl.int_range(rank.max()).shuffle(seed).gather(rank - 1)
+        else:  # each group is spread evenly over the folds
+            ticket = pl.int_range(pl.len()).shuffle(seed).gather(content.rank("min") - 1).over(z.expr)
+        name = f"{PRIVATE}fold" if outcome is None else f"{outcome.key}_fold{count}_{seed}"
+        key = "_".join([name, *(column.key for column in others)])
+        given = Given(
+            expr=ticket, label="fold", dtype=pl.Int64(), roots=frozenset(), name=None, output="fold", by_row=False
+        )
+        tickets = Column(key=key, expr=ticket, given=given, numeric=False, reproducible=False)
+        return cls(count, tickets, roles.psu is not None)
+
+    def predicting(self, tickets: Ints) -> Ints:
+        """The fold whose model predicts each row."""
+        return tickets % self.count
+
+    def held_out(self, tickets: Ints, z: Ints, weight: Floats) -> Ints:
+        """The fold whose model is trained without each row, given all the rows."""
+        if self.has_clusters:
+            return self.predicting(tickets)
+        order = np.lexsort([weight, tickets, z])  # a replicate gives twins different weights
+        twins = (tickets * (int(z.max()) + 1) + z)[order]
+        starts = np.flatnonzero(np.diff(twins, prepend=-1))
+        turns = np.empty(len(z), dtype=np.int64)
+        turns[order] = np.arange(len(z)) - np.repeat(starts, np.diff(starts, append=len(z)))
+        return self.predicting(tickets + turns)
 
 
 def require_all_rows(source: Source, subject: str, instead: Part, *, read: bool) -> None:

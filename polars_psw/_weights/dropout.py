@@ -145,8 +145,8 @@ def check_chances(dropout: Dropout) -> Plan[Message | None]:
         return Message(finding, remedy)
     if size**2 / inverse < _LEAST_IMPLIED * present:
         finding = say(
-            "Some kinds of {row} hardly ever have a value in {y}: weighting for that leaves an effective size of "
-            "{share:.0%} of the {rows} that have one. ",
+            "Some kinds of {row} hardly ever have a value in {y}: once weighted for that, the {rows} that have one "
+            "are on average worth only {share:.0%} of their number. ",
             y=y,
             share=size**2 / inverse / present,
         )

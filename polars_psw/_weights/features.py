@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import group_of
-from polars_psw._numeric.arrays import Floats
+from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.matrix import Matrix
 from polars_psw._numeric.solver.families import GroupFamily
 from polars_psw._numeric.solver.likelihood import Likelihood, ModelRows
@@ -109,18 +109,22 @@ class SplineFeatures(DecileFeatures):
     def rests_on(self) -> tuple[FittedModel, ...]:
         return self.scorer.models
 
+    def _at_limit(self, block: Block) -> Mask:
+        assert self.terms.adjustment is not None
+        return np.asarray(self.scorer.scores(block).min(axis=0) <= self.terms.adjustment.floor)
+
     def _dense(self, block: Block, base: Matrix) -> Floats:
-        return super()._dense(block, base) * ~self.scorer.certain(block)
+        return super()._dense(block, base) * ~self._at_limit(block)
 
     def offset(self, block: Block) -> Floats:
-        return self.scorer.log_odds(block) * self.scorer.certain(block)
+        return self.scorer.log_odds(block) * self._at_limit(block)
 
     def pass_back(self, block: Block, beta: Floats, slope: Floats, solved: Floats | None, residuals: Floats) -> Slopes:
         assert self.terms.adjustment is not None
         out = np.empty_like(slope)
         first = self.terms.encoding.dense_width
         for m, (eta, knots) in enumerate(zip(self.scorer.predictors(block), self.terms.adjustment.points, strict=True)):
-            basis_slopes = natural_slopes(eta, knots) * ~self.scorer.certain(block)
+            basis_slopes = natural_slopes(eta, knots) * ~self._at_limit(block)
             own = slice(first, first + len(basis_slopes))
             out[:, m] = np.einsum("qkn,kn->qn", slope, beta[:, own] @ basis_slopes)
             if solved is not None:

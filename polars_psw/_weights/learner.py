@@ -18,7 +18,7 @@ from polars_psw._spec.columns import Column
 from polars_psw._spec.options import Learner
 from polars_psw._spec.roles import Roles, refuse_frequency
 from polars_psw._weights.classifiers import fitted_copy, routes_metadata
-from polars_psw._weights.cross_fitting import FOLD, features, fold_column, require_all_rows, training_order
+from polars_psw._weights.cross_fitting import Folds, features, require_all_rows, training_order
 from polars_psw._weights.row_weights import RowWeights
 from polars_psw._weights.scorer import ScoreModel, Scorer
 
@@ -32,12 +32,12 @@ class LearnerModel(ScoreModel):
         refuse_frequency(roles, "A Learner deals the copies of a row to different folds")
         self._learner = learner
         self._specs = roles.terms
-        self._fold = fold_column(roles, learner.folds, learner.seed)
+        self.folds = Folds.of(roles, learner.folds, learner.seed)
         self._routing = routes_metadata()  # asked now, since a lazy result is worked out on another thread
 
     @property
     def columns(self) -> list[Column]:
-        return [self._fold]
+        return [self.folds.tickets]
 
     def check_source(self, source: Source, *, read: bool) -> None:
         instead = Message("use a parametric model, or score the rows elsewhere and pass ", Option("score", ...))
@@ -54,15 +54,16 @@ class LearnerModel(ScoreModel):
 
         def rows(block: Block) -> list[tuple[Any, ...]]:
             weight = row_weights.fitting(block)
-            parts = features(encoding, block), group_of(block), weight, block.array(FOLD)
+            parts = features(encoding, block), group_of(block), weight, block.array(self.folds.tickets.key)
             return [tuple(part[weight != 0] for part in parts)]
 
-        x, z, weight, folds = (np.concatenate(part) for part in zip(*(yield from total(rows)), strict=True))
+        x, z, weight, tickets = (np.concatenate(part) for part in zip(*(yield from total(rows)), strict=True))
         if not x.shape[1]:
             raise DataError("A Learner needs at least one covariate that varies.", code="bad_argument")
+        folds = self.folds.held_out(tickets, z, weight)
         order = training_order([weight, folds, z, *x.T], self._learner.seed)
         classifiers = {}
-        for held_out in np.unique(folds).tolist():
+        for held_out in np.unique(self.folds.predicting(tickets)).tolist():
             rest = order[folds[order] != held_out]
             if len(np.unique(z[rest])) < row_weights.groups:
                 raise FitError(
@@ -91,7 +92,8 @@ class LearnedScores(Scorer):
         return not self.row_weights.is_replicate
 
     def _scores(self, block: Block) -> Floats:
-        x, folds, groups = features(self.encoding, block), block.array(FOLD), self.row_weights.groups
+        x, groups = features(self.encoding, block), self.row_weights.groups
+        folds = self.model.folds.predicting(block.array(self.model.folds.tickets.key))
         e = np.full((groups, block.height), 1 / groups)  # stays only on rows that are left out
         for fold, classifier in self.classifiers.items():
             if (rows := folds == fold).any():

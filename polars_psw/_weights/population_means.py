@@ -142,8 +142,10 @@ class Members:
             if frame.select(
                 (copies.is_finite() & (copies >= 0) & (copies % 1 == 0)).not_().fill_null(True).any()
             ).item():
-                rule = Message("the column of ", Option("frequency"), " must hold whole counts, from 0 up. Correct it.")
-                raise DataError(_IN_POPULATION, rule, code="invalid_values")
+                whole = Message(
+                    "the column of ", Option("frequency"), " must hold whole counts, from 0 up. Correct it."
+                )
+                raise DataError(_IN_POPULATION, whole, code="invalid_values")
             if frame.select((weight.is_finite() & (weight >= 0)).not_().fill_null(True).any()).item():
                 rule = "a weight must not be null, negative or infinite. Correct it, or leave those rows out."
                 raise DataError(_IN_POPULATION, rule, code="invalid_values")

@@ -10,6 +10,7 @@ from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, together
 from polars_psw._numeric.quantiles import quantiles
 from polars_psw._numeric.solver.families import GroupFamily, Logit, Multinomial
+from polars_psw._numeric.solver.likelihood import SATURATED
 from polars_psw._weights.features import DecileFeatures, RatioFeatures, SplineFeatures
 from polars_psw._weights.parametric import solve
 from polars_psw._weights.regression import ModelTerms
@@ -32,10 +33,14 @@ def score_cuts(scorer: Scorer, row_weights: RowWeights, group: int, bins: int, *
 
 def recalibrate(earlier: Scorer, method: str, row_weights: RowWeights, source: Source) -> Plan[Scorer]:
     """New scores, fitted on terms that are derived from the earlier ones."""
+    # How near to 0 a separated row's score has come depends on the solver's path, so a spline must not be fitted to it.
+    has_separated = any(stage.regression and stage.regression.fit.escape.any() for stage in earlier.stages)
+    floor = SATURATED**2 if method == "spline" and has_separated else 0.0
 
     def knots(k: int) -> Plan[tuple[float, ...]]:
         def values(block: Block) -> tuple[Floats, Floats]:
-            return earlier.predictors(block)[k], row_weights.counts(block) * ~earlier.separated(block)
+            at_limit = earlier.scores(block).min(axis=0) <= floor if has_separated else earlier.separated(block)
+            return earlier.predictors(block)[k], row_weights.counts(block) * ~at_limit
 
         found = yield from quantiles(values, [0, 0.25, 0.5, 0.75, 1], gather=source.may_gather)
         return tuple(found[np.diff(found, prepend=-np.inf) > 1e-7].tolist())
@@ -51,6 +56,6 @@ def recalibrate(earlier: Scorer, method: str, row_weights: RowWeights, source: S
         first = earlier.stages[0].regression
         assert first is not None
         encoding, family = first.terms.encoding, first.family
-    terms = ModelTerms(encoding, Adjustment(method, tuple(points)))
+    terms = ModelTerms(encoding, Adjustment(method, tuple(points), floor))
     features = _FEATURES[method](terms, earlier, lasting=not row_weights.is_replicate)
     return (yield from solve(features, family, row_weights, source, Start()))

@@ -46,13 +46,9 @@ class Scorer(ABC):
         """The scale on which the scores were fitted (groups − 1 × rows)."""
         return self.log_odds(block)
 
-    def certain(self, block: Block) -> Mask:
-        """Rows with a score of exactly 0."""
-        return np.asarray((self.scores(block) == 0).any(axis=0))
-
     def separated(self, block: Block) -> Mask:
         """Rows that have no chance of being in some group."""
-        return self.certain(block)
+        return np.asarray((self.scores(block) == 0).any(axis=0))
 
     @property
     def stages(self) -> tuple["Scorer", ...]:

@@ -14,7 +14,7 @@ from polars_psw._engine.selection import Domain, group_of
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._spec.estimands import Target
-from polars_psw._spec.tilts import Arrays
+from polars_psw._spec.tilts import Arrays, Unweighted
 from polars_psw._weights.dropout import Dropout
 from polars_psw._weights.fitted_model import FittedModel, Slopes, summed
 from polars_psw._weights.row_weights import RowWeights
@@ -139,7 +139,7 @@ class ScoreWeights(Weights):
 
     @property
     def models(self) -> tuple[FittedModel, ...]:
-        return self.scored.scorer.models
+        return () if isinstance(self.target.tilt, Unweighted) else self.scored.scorer.models
 
     def weights(self, block: Block) -> Floats:
         # A rebalancing visits them in every pass, so they are then worth keeping.
@@ -154,6 +154,8 @@ class ScoreWeights(Weights):
 
     def slopes(self, block: Block, weight: Floats, population: Floats | None = None) -> Slopes:
         scorer = self.scored.scorer
+        if not self.models:
+            return {}
 
         def of_weight() -> dict[FittedModel, Floats]:
             return scorer.chain(block, self.target.tilt.slope(scorer.scores(block), group_of(block), _on(block)))

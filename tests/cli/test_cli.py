@@ -244,7 +244,7 @@ def test_a_sheet_by_name_or_number():
     ("flags", "message"),
     [
         ("--covariates agee", "'agee', which is not in the input. Did you mean 'age'?"),
-        ("--covariates gappy", "Pass --missing drop to leave those rows out, or --missing indicator to"),
+        ("--covariates gappy", "Pass --missing drop to leave those rows out. To keep them, impute"),
         ("--covariates age,,bmi", "--covariates has an empty item"),
         ("--covariates log(age)", "neither a column nor a term"),
         ("--covariates poly(age,0)", "neither a column nor a term"),
