@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from polars_psw._base.errors import require
+from polars_psw._base.errors import DataError, require
 from polars_psw._base.write import replacing, writing
 from polars_psw._output.report.document import html
 from polars_psw._output.style import MOST_ROWS, MOST_SUBGROUPS
@@ -17,6 +17,12 @@ def write_report(
     state: DesignState, path: str | os.PathLike[str], options: StudyOptions, matching: Table | None
 ) -> None:
     """Write the page whole or not at all. A bad path or a missing extra is refused before any row is read."""
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() not in ("", ".html", ".htm"):
+        raise DataError(
+            f"The report is an HTML page, so its path must end in .html or .htm; got {os.fspath(path)!r}. "
+            f"Write {Path(path).with_suffix('.html').name!r}, which Word opens and a browser prints as a PDF.",
+            code="bad_argument",
+        )
     require("vl_convert", "plot", "The report")
     with replacing(path) as draft:
         page = html(findings(state, options, matching, most_subgroups=MOST_SUBGROUPS, most_rows=MOST_ROWS))

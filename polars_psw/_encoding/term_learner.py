@@ -1,7 +1,7 @@
 """Learning from the analysed rows what the terms need: levels, fills, knots, centres and scales."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -24,6 +24,7 @@ from polars_psw._spec.terms import PartSpec, TermSpec, columns_of
 T = TypeVar("T")
 MOST_TERMS = 5_000
 FEWEST_CELLS = 100_000  # of rows × rare flags, below which a sparse array costs more to handle than it saves
+_ROWS_FOR_SCALES = 512  # enough to show where each term lies and how it spreads
 MANY_ROWS = 60_000  # from here the matrix outgrows the cache, and packing and a warm start pay
 
 
@@ -41,8 +42,11 @@ class TermLearner:
     gather: bool  # whether a column's values may be brought together, for its quantiles
     note: Note
 
-    def fit(self, specs: Sequence[TermSpec]) -> Plan[list[FittedTerm]]:
-        """The terms with their levels, fills and knots. A flag for missing values stays only if some are missing."""
+    def fit(self, specs: Sequence[TermSpec], *, model: bool = True) -> Plan[list[FittedTerm]]:
+        """The terms with their levels, fills and knots. A flag for missing values stays only if some are missing.
+
+        Only those of a `model` are limited in number.
+        """
         columns = columns_of(specs)
         parts = list(dict.fromkeys(part for spec in specs for part in spec))
         factors = [column for column in columns if not column.numeric]
@@ -71,7 +75,8 @@ class TermLearner:
 
         wanted = [spec for spec in specs if all(part.kind != "flag" or part.column in fills for part in spec)]
         terms = [FittedTerm(tuple(map(fitted, spec))) for spec in wanted]
-        _refuse_too_many(terms)
+        if model:
+            _refuse_too_many(terms)
         return terms
 
     def raw_encoding(self, terms: Sequence[FittedTerm], *, model: bool) -> Encoding:
@@ -84,12 +89,13 @@ class TermLearner:
         raw = self.raw_encoding(terms, model=model)
         if not raw.numeric[: raw.dense_width].any():
             return raw
-        wanted = sketch_rows(raw)
-        sketch = yield from self.over_sample(lambda block: Sketch.of(raw.matrix(block).dense), wanted, wanted)
-        conditioning = conditioning_for(raw, sketch, columns)
-        if not model:
-            conditioning = replace(conditioning, weak=conditioning.weak[:0], mix=conditioning.mix[:0])
-        return raw.conditioned(conditioning)
+        wanted = sketch_rows(raw) if model else min(sketch_rows(raw), _ROWS_FOR_SCALES)
+
+        def sketched(block: Block) -> Sketch:
+            return Sketch.of(raw.matrix(block).dense, dependencies=model)
+
+        sketch = yield from self.over_sample(sketched, wanted, wanted)
+        return raw.conditioned(conditioning_for(raw, sketch, columns))
 
     def over_sample(self, function: Callable[[Block], T], wanted: int, fewest: int) -> Plan[T]:
         """The sum of `function` over some `wanted` analysed rows, spread through the file, which may well be sorted.

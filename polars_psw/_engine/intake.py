@@ -125,7 +125,20 @@ def _from_arrow(table: Any) -> pl.DataFrame:
     for field in table.schema:
         if getattr(field.type, "extension_name", None) in ("pandas.period", "pandas.interval"):
             frame = frame.with_columns(_from_pandas(field.name, table.select([field.name]).to_pandas().iloc[:, 0]))
+        elif _is_ordered(field.type):
+            frame = frame.with_columns(_ordered_levels(field.name, table.column(field.name)))
     return frame
+
+
+def _is_ordered(arrow_type: Any) -> bool:
+    """Whether it is an Arrow category of text whose levels have a declared order."""
+    return bool(getattr(arrow_type, "ordered", False)) and "string" in str(arrow_type.value_type)
+
+
+def _ordered_levels(name: str, values: Any) -> pl.Series:
+    chunks = getattr(values, "chunks", [values])
+    levels = dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.drop_null().to_pylist())
+    return pl.Series(name, values).cast(pl.String).cast(pl.Enum(list(levels)))
 
 
 def _is_categorical(dtype: Any) -> bool:
@@ -140,6 +153,8 @@ def _from_pandas(name: str, values: Any) -> pl.Series:
     pandas = sys.modules["pandas"]
     if isinstance(values.dtype, pandas.SparseDtype):
         values = values.sparse.to_dense()
+    if _is_ordered(getattr(values.dtype, "pyarrow_dtype", None)):
+        return _ordered_levels(name, sys.modules["pyarrow"].chunked_array(values.array.__arrow_array__()))
     if isinstance(values.dtype, pandas.IntervalDtype):
         values = values.astype("category")
     if values.dtype == "category":
@@ -147,6 +162,8 @@ def _from_pandas(name: str, values: Any) -> pl.Series:
         if kind == "interval":  # as pandas.cut gives
             levels = [str(level) for level in values.cat.categories]
             return pl.Series(name, values.cat.rename_categories(levels)).cast(pl.String).cast(pl.Enum(levels))
+        if kind == "string" and values.cat.ordered:
+            return pl.Series(name, values).cast(pl.String).cast(pl.Enum(list(values.cat.categories)))
         if kind == "period":
             values = values.astype(values.cat.categories.dtype)
     if isinstance(values.dtype, pandas.PeriodDtype):

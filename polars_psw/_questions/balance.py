@@ -80,7 +80,7 @@ def _balance(
     specs: list[TermSpec], targets: list[estimands.Target], ks: bool, question: Question, fitted: FittedSubgroup
 ) -> Plan[list[TableRows]]:
     groups, learner = question.roles.group_count, question.term_learner(fitted)
-    terms = [replace(term, first_level=0) for term in (yield from learner.fit(specs))]
+    terms = [replace(term, first_level=0) for term in (yield from learner.fit(specs, model=False))]
     encoding = yield from learner.encoding(terms, columns_of(specs), model=False)
     weights: list[WeightOf] = [lambda block: fitted.within(block, fitted.scored.row_weights.survey(block))]
     weights += [fitted.weighting(target).weights for target in targets]

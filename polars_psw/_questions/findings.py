@@ -96,6 +96,7 @@ class ReportFindings:
     variance: str | None  # as `se_method` gives it, before any correction
     bootstrap: Bootstrap | None
     level: float
+    unnamed: dict[str, frozenset[str]]  # the expressions that are labelled by their code, and the columns in each
     cautions: list[Caution]
 
     @property
@@ -117,7 +118,8 @@ def findings(
     `most_rows` is the size that a chart's table should keep to.
     """
     transcript = Transcript(design.notes)
-    state, roles = replace(design, notes=transcript), design.roles
+    # A fit gives its warnings once, so the report cannot use those that earlier questions left behind.
+    state, roles = replace(design, notes=transcript, memory={} if design.memory else design.memory), design.roles
     study = Study(state, options)
     compared = [estimands.UNMATCHED, *study.shown] if state.parent else study.shown
     characteristics = table_one(state, compared, None, options.median, to_show=True) if roles.balanced_terms else None
@@ -157,7 +159,8 @@ def findings(
         variance=first.method.name if first else None,
         bootstrap=first.method.bootstrap if first else None,
         level=study.level,
-        cautions=transcript.cautions(design.notes, design.parent.notes if design.parent else None),  # last of all
+        unnamed=roles.catalogue.unnamed() | (state.parent.roles.catalogue.unnamed() if state.parent else {}),
+        cautions=transcript.cautions(design.parent.notes if design.parent else None),  # last of all
     )
 
 

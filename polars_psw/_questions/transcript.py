@@ -9,10 +9,10 @@ from polars_psw._base.where import Where
 from polars_psw._questions.relay import Relay
 from polars_psw._weights.notes import Noted, Notes
 
-# These are noted when something is fitted or checked, and the design does that once, perhaps for an earlier question.
+# These come when something is fitted or checked. A report does that anew, but the user has to hear them only once.
 _NOTED_ONCE = (
     "numbers_as_text", "similar_labels", "tied_knots", "heavy_trim", "separation", "matching_ignored",
-    "replicate_weights",
+    "replicate_weights", "imputation",
 )  # fmt: skip
 
 
@@ -46,12 +46,12 @@ class Transcript(Relay):
     def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
         noted = Noted(code=code, where=where, message=Message(message))
         self._topics.setdefault(noted, {})[self._topic] = None
-        super().add(code, where, message, once)
+        if code not in _NOTED_ONCE or noted not in self._notes.history:
+            super().add(code, where, message, once)
 
-    def cautions(self, design: Notes, matching: Notes | None) -> list[Caution]:
-        """Its own, after those of any matching and those that the design gave when it was fitted, merged."""
+    def cautions(self, matching: Notes | None) -> list[Caution]:
+        """Its own, after those of any matching, merged."""
         earlier = list(matching.history) if matching else []
-        earlier += [noted for noted in design.history if noted.code in _NOTED_ONCE]
         found = {noted: {None: None} for noted in earlier} | self._topics
         merged: dict[tuple[str, Message, tuple[str, ...]], list[Where]] = {}
         for noted, topics in found.items():

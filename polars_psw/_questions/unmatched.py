@@ -64,11 +64,12 @@ def with_unmatched(
     if any(one.name == UNMATCHED for one in wanted):
         raise DataError(f"Two different estimands are named {UNMATCHED!r}. Rename one.", code="bad_argument")
     names = [UNWEIGHTED.name, *(UNMATCHED if _is_unmatched(one) else estimands.one(one).name for one in asked)]
-    matched, unmatched = own(wanted), before(Before(state.parent))
+    matched, unmatched = own(wanted), before(Before(replace(state.parent, notes=state.notes)))
 
     def produce(_: list[str]) -> list[pl.DataFrame]:
+        after = collected(matched)  # first, so that the warnings of the matching are noted as its own
         first = collected(unmatched).with_columns(estimand=pl.lit(UNMATCHED))
-        return [_in_order(pl.concat([first, collected(matched)]), list(dict.fromkeys(names)))]
+        return [_in_order(pl.concat([first, after]), list(dict.fromkeys(names)))]
 
     return Table(matched.schema, produce)
 

@@ -112,6 +112,11 @@ class Catalogue:
         )
         return self._keyed(given, expr, numeric=False)
 
+    def unnamed(self) -> dict[str, frozenset[str]]:
+        """The label of each expression that has no alias, with the columns that it is made from."""
+        found = (column.given for alike in self._columns.values() for _, column in alike)
+        return {given.label: given.roots for given in found if given.label != given.output}
+
     def verbatim(self, name: str, role: Part) -> Column:
         """A column under its own name, for users' expressions that are evaluated block by block."""
         given = self.one(name, role)

@@ -20,19 +20,24 @@ class Sketch:
     rows: int
 
     @classmethod
-    def of(cls, dense: Floats) -> "Sketch":
-        """The sketch of some rows (terms × rows, the intercept first). Sketches add."""
+    def of(cls, dense: Floats, *, dependencies: bool = True) -> "Sketch":
+        """The sketch of some rows (terms × rows, the intercept first). Sketches add.
+
+        The `dependencies` cost the square of the number of terms. Without them the triangle has no rows.
+        """
         # Medians, since one sentinel value such as 999999999 would drag a mean away from all the other rows.
         terms, rows = dense.shape
         centre = np.sort(dense, axis=1)[:, rows // 2]
         distances = np.sort(np.abs(dense - centre[:, None]), axis=1)
         at_centre = np.count_nonzero(distances == 0, axis=1)
         spread = distances[np.arange(terms), np.minimum((at_centre + rows) // 2, rows - 1)]
-        return cls(triangle=_triangle(dense.T), centres=[centre], spreads=[spread], rows=rows)
+        triangle = _triangle(dense.T) if dependencies else np.zeros((0, terms))
+        return cls(triangle=triangle, centres=[centre], spreads=[spread], rows=rows)
 
     def __add__(self, other: "Sketch") -> "Sketch":
+        stacked = np.vstack([self.triangle, other.triangle])
         return Sketch(
-            triangle=_triangle(np.vstack([self.triangle, other.triangle])),
+            triangle=_triangle(stacked) if len(stacked) else stacked,
             centres=self.centres + other.centres,
             spreads=self.spreads + other.spreads,
             rows=self.rows + other.rows,
@@ -78,6 +83,8 @@ class Conditioning:
         spread = np.where(spread > 0, spread, np.max(sketch.spreads, axis=0))
         centre = np.where(numeric, np.sort(sketch.centres, axis=0)[len(sketch.centres) // 2], 0.0)
         scale = scales(centre, spread, numeric)
+        if not len(sketch.triangle):
+            return cls(centre=centre, scale=scale, weak=np.zeros(0, np.intp), mix=np.zeros((0, len(centre))))
 
         # R of the centred and scaled terms. Its diagonal is the length of each one's residual on those before it.
         triangle = (sketch.triangle - np.outer(sketch.triangle[:, 0], centre)) * scale

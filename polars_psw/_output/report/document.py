@@ -1,8 +1,10 @@
 """The whole page, in the order of a paper. Each section is a function that yields markup."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import version
 
+from polars_psw._output.formulas import in_plain_words
 from polars_psw._output.report import design_sections, page, result_sections
 from polars_psw._output.report.cautions import in_words
 from polars_psw._output.report.design_methods import DesignMethods
@@ -10,12 +12,13 @@ from polars_psw._output.report.effect_methods import EffectMethods
 from polars_psw._output.report.exhibits import Exhibits
 from polars_psw._output.report.participants import participants
 from polars_psw._output.report.sources import Citations
+from polars_psw._output.words import Words
 from polars_psw._questions.findings import ReportFindings
 
 
 def html(findings: ReportFindings) -> str:
     """The page. A section that has nothing to say is left out."""
-    exhibits, citations = Exhibits(findings), Citations()
+    exhibits, citations = Exhibits(_without_code(findings)), Citations()
     sections = {
         "Warnings": _warnings(exhibits),
         "Methods": _methods(exhibits, citations),
@@ -32,6 +35,15 @@ def html(findings: ReportFindings) -> str:
     markup = {heading: list(section) for heading, section in sections.items()}
     markup["References"] = [page.bullets(citations.references(), "references")]
     return page.document(f"Propensity score weighting: {exhibits.words.column(findings.facts.treatment)}", markup)
+
+
+def _without_code(findings: ReportFindings) -> ReportFindings:
+    """With plain words as the label of each expression that the user gave none."""
+    facts = findings.facts
+    word_for = Words.of(facts).column
+    plain = {text: in_plain_words(text, columns, word_for) for text, columns in findings.unnamed.items()}
+    labels = {text: words for text, words in plain.items() if words != text} | dict(facts.labels)
+    return replace(findings, facts=replace(facts, labels=labels))
 
 
 def _warnings(exhibits: Exhibits) -> Iterator[str]:

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 
 from polars_psw._encoding.fitted_terms import MISSING
 from polars_psw._output.labels import NOTHING, decimals
-from polars_psw._output.tables.digits import USUAL_PLACES, Number, fixed, per_cent, places_of_largest, sizes, written
+from polars_psw._output.tables.digits import (
+    USUAL_PLACES,
+    Number,
+    are_years,
+    fixed,
+    per_cent,
+    places_of_largest,
+    sizes,
+    written,
+)
 from polars_psw._output.tables.keys import by_key
 from polars_psw._output.tables.layout import Heading, Layout, Row
 from polars_psw._output.tables.result import Result
@@ -203,11 +212,13 @@ class _Part:
         else:
             places = places_of_largest(numbers.mean for numbers in line.values())
         is_date = name in self.result.dates
+        is_year = are_years((numbers.mean or numbers.median for numbers in line.values()), spreads)
 
         def spell(value: Number) -> str:
             if is_date and value is not None and math.isfinite(value):
                 return str(_EPOCH + datetime.timedelta(days=round(value)))
-            return written(value, digits, places)
+            text = written(value, digits, places)
+            return text.replace(",", "") if is_year else text
 
         cells = {}
         if any(None not in (numbers.median, numbers.q1, numbers.q3) for numbers in line.values()):

@@ -55,6 +55,16 @@ def written(value: Number, digits: int | None, places: int, noise: float = math.
     return readable(value, places, noise) if digits is None else fixed(value, digits)
 
 
+def are_years(locations: Iterable[Number], spreads: Iterable[Number]) -> bool:
+    """Whether a variable with these means or quartiles and these SDs reads as calendar years, which take no comma.
+
+    >>> are_years([1987.0, 1990.5], [4.3]), are_years([1987.0, 2104.0], [480.0])
+    (True, False)
+    """
+    found = sizes(locations)
+    return bool(found) and min(found) >= 1700 and max(found) <= 2200 and max(sizes(spreads), default=0) < 100
+
+
 def per_cent(share: Number, digits: int | None) -> str:
     """A share. By default only none reads as 0, and only all as 100.
 

@@ -1,7 +1,7 @@
 """The columns of a result that hold its findings: their order, their headings and their cells."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 from polars_psw._output.labels import NOTHING, decimals, p_value
@@ -10,6 +10,7 @@ from polars_psw._output.tables.digits import (
     NOISE,
     USUAL_PLACES,
     Number,
+    are_years,
     fixed,
     per_cent,
     places_of_largest,
@@ -101,6 +102,7 @@ class _Measures:
         self._estimate = estimate
         self._estimates = Estimates(result)
         self._unit_places = self._estimates.places_of_means() if result.has("estimate") else _term_places(result)
+        self._years = _rows_of_years(result)
 
     def each(self) -> Iterator[ShownColumn]:
         result = self._result
@@ -149,7 +151,10 @@ class _Measures:
         if name in _ON_THE_SCALE:
             return self._estimates.cells(name)
         if name in _IN_UNITS:
-            return [written(value, digits, places) for value, places in zip(values, self._unit_places, strict=True)]
+            cells = [written(value, digits, places) for value, places in zip(values, self._unit_places, strict=True)]
+            return [
+                cell.replace(",", "") if is_year else cell for cell, is_year in zip(cells, self._years, strict=True)
+            ]
         if name == "se_method":
             return [NOTHING if value is None else value for value in values]
         if name.startswith("p_"):
@@ -164,18 +169,42 @@ class _Measures:
         return [written(value, digits, places) for value in values]
 
 
-def _term_places(result: Result) -> list[int]:
-    """For each row, the places that give its term's standard deviation three digits, or else its means."""
-    units = list(zip(*map(result.values, ("outcome", "term", "variable")), strict=True))
-    means: dict[Hashable, list[Number]] = defaultdict(list)
+def _units(result: Result) -> list[Hashable]:
+    """What each row is measured in."""
+    return list(zip(*map(result.values, ("outcome", "term", "variable")), strict=True))
+
+
+def _by_unit(result: Result, names: Sequence[str]) -> dict[Hashable, list[Number]]:
+    found: dict[Hashable, list[Number]] = defaultdict(list)
+    for unit, *values in zip(_units(result), *map(result.values, names), strict=True):
+        found[unit] += values
+    return found
+
+
+def _spreads(result: Result) -> dict[Hashable, list[float]]:
+    """The standard deviations that the differences and their SMDs imply."""
     spreads: dict[Hashable, list[float]] = defaultdict(list)
-    for row, unit in enumerate(units):
-        means[unit] += [result.values(name)[row] for name in _IN_UNITS]
-        difference, smd = result.values("difference")[row], result.values("smd")[row]
+    for unit, difference, smd in zip(_units(result), result.values("difference"), result.values("smd"), strict=True):
         if sizes([difference]) and sizes([smd], 1e-6):
             spreads[unit].append(abs(difference / smd))
+    return spreads
+
+
+def _rows_of_years(result: Result) -> list[bool]:
+    """Which rows are about a covariate that holds calendar years."""
+    if result.has("estimate"):
+        return [False] * result.height
+    means, spreads = _by_unit(result, ("fitted_mean", "mean", "reference_mean")), _spreads(result)
+    deviations = _by_unit(result, ("sd",))
+    years = {unit for unit, values in means.items() if are_years(values, [*spreads[unit], *deviations[unit]])}
+    return [unit in years for unit in _units(result)]
+
+
+def _term_places(result: Result) -> list[int]:
+    """For each row, the places that give its term's standard deviation three digits, or else its means."""
+    means, spreads = _by_unit(result, _IN_UNITS), _spreads(result)
     places = {}
     for term, values in means.items():
         size = max(spreads[term] or sizes(values, NOISE), default=0.1)
         places[term] = USUAL_PLACES if 0.01 <= size < 1 + 1e-9 else decimals(size)
-    return [places[unit] for unit in units]
+    return [places[unit] for unit in _units(result)]
