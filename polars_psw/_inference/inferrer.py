@@ -19,7 +19,7 @@ from polars_psw._inference.outside_error import with_outside_error
 from polars_psw._inference.replicate_weights import replicate_weights_of
 from polars_psw._inference.replication import Replicator
 from polars_psw._inference.result import Inference
-from polars_psw._inference.sampling_design import SamplingDesign, occupancy, sampling_designs_of
+from polars_psw._inference.sampling_design import SamplingDesign, occupancy, sampling_designs_of, unclustered
 from polars_psw._inference.shares import Shares, shares_of
 from polars_psw._inference.weight_checks import (
     UNRELIABLE,
@@ -72,6 +72,11 @@ class Inferrer:
         other = copy.copy(self)
         other.question = question
         return other
+
+    def layers(self, fitted: FittedSubgroup) -> tuple[Layer[Block], ...]:
+        """Those of the sampling design. Where replicate weights stand for it, each row is a unit."""
+        design = self._designs.get(fitted.subgroup.imputation)
+        return design.layers if design else unclustered(self.question.roles).layers
 
     def infer(self, fitted: FittedSubgroup, estimators: Sequence[Estimator]) -> Plan[list[Inference | None]]:
         """In a subgroup among others, an estimator with no estimate gives None and a warning; otherwise it raises."""

@@ -45,6 +45,11 @@ def sampling_designs_of(question: Question) -> dict[Any, SamplingDesign]:
     return question.run(question.remembered("sampling designs", partial(_build, question)))
 
 
+def unclustered(roles: Roles) -> SamplingDesign:
+    """The design in which each row, or each of its copies, is a unit."""
+    return SamplingDesign(layers=(Layer(factor=np.ones(1), copies=_copies(roles)),))
+
+
 def _count(roles: Roles, columns: Sequence[Column]) -> Plan[pl.DataFrame]:
     """The rows of the whole frame in each combination of these columns, and in each imputation."""
     keys = list(dict.fromkeys(column.key for column in [*columns, *filter(None, [roles.imputation])]))
@@ -80,7 +85,7 @@ def _build(question: Question) -> Plan[dict[Any, SamplingDesign]]:
     if state.parent is None and (message := (yield from _ignored_reuse(roles))):
         state.notes.add("matching_ignored", EVERYWHERE, message)
     if not roles.structure:
-        rows = SamplingDesign(layers=(Layer(factor=np.ones(1), copies=_copies(roles)),))
+        rows = unclustered(roles)
         return {subgroup.imputation: rows for subgroup in question.census.subgroups}
     # Each subgroup was matched by itself, so its matched sets are a sample of their own.
     apart = roles.by[: len(state.parent.roles.by)] if state.parent and not state.follows_parent else []

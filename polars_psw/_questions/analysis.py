@@ -25,6 +25,8 @@ from polars_psw._inference.pooling import pooled
 from polars_psw._inference.result import Inference
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, attempt, together
+from polars_psw._questions.bias.evidence import Evidence
+from polars_psw._questions.bias.indicators import marked_covariates
 from polars_psw._questions.sections import Breakdown, Section, Visit, answered, sections, variables_of, with_sections
 from polars_psw._questions.tables import Answer, Table, TableRows, table
 from polars_psw._spec import estimands
@@ -38,6 +40,7 @@ Cell: TypeAlias = tuple[Column, Target]
 Results: TypeAlias = list[Inference | None]
 Note: TypeAlias = Callable[[str, Part], None]  # from a code and a message, a warning about the rows in hand
 _MERGE = Remedy("Merge levels.")
+_MOST_EXAMINED = 50  # of very many small subgroups
 _MOST_CONTRASTS = 0.25  # a joint test gets a warning if k − 1 exceeds this share of its degrees of freedom
 
 
@@ -70,6 +73,7 @@ class Finding:
 
 
 Findings: TypeAlias = dict[Cell, Finding]
+QuickWay: TypeAlias = Callable[[SolvedStack], dict[Subgroup, Findings]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,8 +100,13 @@ class Analysis(ABC):
         """Check the values, and work out anything that the imputations must have in common."""
 
     @abstractmethod
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
-        """What gives the inquiries about these outcomes, in a fit and in any domain of it."""
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
+        """What gives the inquiries about these outcomes, in a fit and in any domain of it.
+
+        It also warns of any bias that the `evidence` shows in the fit's rows.
+        """
 
     @abstractmethod
     def rows(self, finding: Finding, note: Note) -> list[TableRows]:
@@ -107,9 +116,7 @@ class Analysis(ABC):
         """One estimator's results in the imputations, as one."""
         return pooled(results)
 
-    def quick_way(
-        self, targets: list[Target], outcomes: list[Column]
-    ) -> Callable[[SolvedStack], dict[Subgroup, Findings]] | None:
+    def quick_way(self, targets: list[Target], outcomes: list[Column]) -> QuickWay | None:
         """What answers for many small subgroups at once, if anything can."""
         return None
 
@@ -171,13 +178,20 @@ class Analyst:
             return visits
         plain = self._breakdown is None and self.question.roles.imputation is None
         quick_way = analysis.quick_way(self.targets, complete) if plain else None
+        if quick_way and marked_covariates(self.question):
+            quick_way = _but_for_the_largest(quick_way, self.question.census.subgroups)
         return [Visit(partial(self._ask, complete), reads.required, quick_way), *visits]
 
     def _ask(
         self, outcomes: list[Column], question: Question, sets: list[FittedSubgroup]
     ) -> Plan[list[Findings | None]]:
         fitted, cells = sets[0], list(product(outcomes, self.targets))
-        inquire = yield from self._analysis.prepare(question, fitted, outcomes)
+        evidence = Evidence(
+            layers=self._inferrer.layers(fitted),
+            chances=len(question.census.results) * len(self._analysis.outcomes),
+            is_weighted=not all(map(estimands.uses_no_score, self._analysis.wanted)),
+        )
+        inquire = yield from self._analysis.prepare(question, fitted, outcomes, evidence)
         found = yield from together(attempt(together([inquire(rows, *cell) for cell in cells])) for rows in sets)
         inquiries = [answered(question, rows, each) for rows, each in zip(sets, found, strict=True)]
         asked = {rows: own for rows, own in zip(sets, inquiries, strict=True) if own}
@@ -252,6 +266,12 @@ class Analyst:
         subject = Message("The test of interaction with ", Name("column", levels[0].section.variable))
         tests = all_equal(results, whole.units if whole else None)
         return np.array([p_value_of(test, subject, self._note(overall.section)) for test in tests])
+
+
+def _but_for_the_largest(quick_way: QuickWay, subgroups: list[Subgroup]) -> QuickWay:
+    """The quick way looks for no bias, so it leaves out the subgroups in which bias would show best."""
+    largest = set(sorted(subgroups, key=lambda subgroup: -subgroup.rows.sum())[:_MOST_EXAMINED])
+    return lambda stack: {subgroup: found for subgroup, found in quick_way(stack).items() if subgroup not in largest}
 
 
 def p_value_of(test: JointTest | None, subject: Part, note: Note) -> float:

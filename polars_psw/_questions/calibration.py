@@ -20,6 +20,7 @@ from polars_psw._numeric.plan import Plan, finished, together, total
 from polars_psw._questions import effect_table
 from polars_psw._questions.analysis import Analysis, Finding, Inquire, Inquiry, Note, Reads
 from polars_psw._questions.averaging import described
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.effect_table import effect_rows
 from polars_psw._questions.outcomes import outcomes_of
 from polars_psw._questions.tables import Answer, Table, TableRows, table
@@ -87,7 +88,9 @@ class EffectsByScore(Analysis):
         self.method = choose(state, se, 0.95, self.wanted)
         self.reads = Reads(values=self.outcomes)
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
         bins = yield from _bins(question, self._count, fitted)
         labels = tuple((each.row["bin"], each.row["group"]) for each in bins)
 

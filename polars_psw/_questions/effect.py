@@ -14,6 +14,7 @@ from polars_psw._inference.contract import Estimate
 from polars_psw._inference.methods import choose
 from polars_psw._numeric.plan import Plan
 from polars_psw._questions.analysis import Analysis, Finding, Findings, Inquire, Inquiry, Note
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.effect_table import COLUMNS, effect_rows, pairs_of, scales_of
 from polars_psw._questions.outcomes import Measure, Outcomes
 from polars_psw._questions.stacked_effects import stacked_effects, suits
@@ -49,8 +50,10 @@ class Effects(Analysis):
     def begin(self, question: Question, targets: list[Target]) -> None:
         self.measured.check(question, lambda y: [_odds_rule(y)] if "odds_ratio" in self._scales else [])
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
-        measures = yield from self.measured.prepare(question, fitted, outcomes, self.method)
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
+        measures = yield from self.measured.prepare(question, fitted, outcomes, self.method, evidence)
 
         def inquire(rows: FittedSubgroup, y: Column, target: Target) -> Plan[Inquiry]:
             estimate = partial(self._estimate, question, measures[y], rows, target)

@@ -10,6 +10,7 @@ from polars_psw._inference.joint_tests import all_zero
 from polars_psw._inference.methods import choose
 from polars_psw._numeric.plan import Plan
 from polars_psw._questions.analysis import Analysis, Finding, Inquire, Inquiry, Note, p_value_of
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.effect_table import pairs_of, result_rows
 from polars_psw._questions.outcomes import Outcomes
 from polars_psw._questions.tables import TableRows
@@ -40,8 +41,10 @@ class GroupMeans(Analysis):
     def begin(self, question: Question, targets: list[Target]) -> None:
         self._outcomes.check(question)
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
-        measures = yield from self._outcomes.prepare(question, fitted, outcomes, self.method)
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
+        measures = yield from self._outcomes.prepare(question, fitted, outcomes, self.method, evidence)
         pairs = pairs_of("reference", question.roles.group_count)
 
         def inquire(rows: FittedSubgroup, y: Column, target: Target) -> Plan[Inquiry]:

@@ -24,6 +24,9 @@ from polars_psw._inference.methods import VarianceMethod
 from polars_psw._numeric.arrays import Mask
 from polars_psw._numeric.plan import Plan, Shared, both, together, total
 from polars_psw._questions.analysis import Reads
+from polars_psw._questions.bias.checks import check_outcome
+from polars_psw._questions.bias.dropout import check_dropout
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Target
 from polars_psw._spec.options import Outcome
@@ -83,6 +86,7 @@ class Outcomes:
         self.has_dropout = self._dropout is not None
         self.dropout_covariates = columns_of(self._dropout or [])
         self.augment_covariates = columns_of(self._augment.terms) if self._augment else None
+        self._adjusted_for = [*columns_of(terms), *(self.augment_covariates or ())]
         self.are_plain = self._augment is None and not self.has_dropout
         # A row with no outcome has no weight, but 0 × NaN is NaN, so the estimators get a copy with no gaps.
         self._filled = {y: _without_gaps(roles, y) if self.has_dropout else y for y in self.columns}
@@ -123,13 +127,20 @@ class Outcomes:
         question.enforce(found)
 
     def prepare(
-        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], method: VarianceMethod
+        self,
+        question: Question,
+        fitted: FittedSubgroup,
+        outcomes: list[Column],
+        method: VarianceMethod,
+        evidence: Evidence,
     ) -> Plan[dict[Column, "Measure"]]:
         """Ready these outcomes for the estimators of one fit."""
         filled = [self._filled[y] for y in outcomes]
         models, dropouts = yield from both(
-            _outcome_models(question, fitted, self._augment, filled), self._dropouts(question, fitted, outcomes)
+            _outcome_models(question, fitted, self._augment, filled),
+            self._dropouts(question, fitted, outcomes, evidence),
         )
+        yield from together(check_outcome(question, fitted, y, evidence) for y in outcomes)
         names = question.census.groups.names
         return {
             y: Measure(y=own, model=model, dropout=dropout, method=method, names=names)
@@ -137,7 +148,7 @@ class Outcomes:
         }
 
     def _dropouts(
-        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
     ) -> Plan[list[Dropout | None]]:
         if self._dropout is None or not any(question.census.holes[y] for y in outcomes):
             return [None] * len(outcomes)
@@ -147,12 +158,19 @@ class Outcomes:
 
         own = [column for column in self.reads().required if column not in question.roles.covariates]
         lacking = [column.label for column in own if column.key in fitted.selection.complete]
+        treatment = question.roles.treatment
+        covariates = [column for column in self.dropout_covariates if column.label != treatment.label]
+        adjusted = {column.label for column in self._adjusted_for}
 
         def fit(y: Column) -> Plan[Dropout | None]:
             model = DropoutModel(outcome=y, encoding=encoding, names=question.census.groups.names)
             found = yield from model.fit(fitted.scored.row_weights)
             if found is not None and (message := (yield from check_chances(found))):
                 question.note("dropout", fitted, message)
+            if found is not None and (
+                message := (yield from check_dropout(found, fitted, treatment, covariates, adjusted, evidence))
+            ):
+                question.note("dropout_by_group", fitted, message)
             if found is None and question.census.holes[y] and lacking:
                 finding = say(
                     "Every {row} that has no value in {y} also lacks {terms}, and is left out for that, so no dropout "

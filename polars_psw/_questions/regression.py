@@ -20,6 +20,7 @@ from polars_psw._inference.methods import choose
 from polars_psw._numeric.plan import Plan, Shared, together
 from polars_psw._numeric.solver.regressions import REGRESSIONS
 from polars_psw._questions.analysis import Analysis, Finding, Inquire, Inquiry, Note
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.effect_table import result_rows
 from polars_psw._questions.outcomes import Measure, Outcomes, family_rules, outcomes_of
 from polars_psw._questions.tables import TableRows
@@ -71,8 +72,10 @@ class Regression(Analysis):
         if question.roles.imputation is not None:
             self._common = question.by_result(question.each(lambda fitted: question.terms(fitted, self._terms)))
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
-        measures = yield from self._outcomes.prepare(question, fitted, outcomes, self.method)
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
+        measures = yield from self._outcomes.prepare(question, fitted, outcomes, self.method, evidence)
         terms = yield from question.terms(fitted, self._terms)
         if self._common and (common := self._common[fitted.subgroup.place]):
             terms = retuned(terms, common[0])  # with other knots, the imputations' coefficients could not be pooled

@@ -11,8 +11,10 @@ from polars_psw._estimators.bounds import MOST_GAMMA, bounds
 from polars_psw._inference.contract import Estimate
 from polars_psw._inference.methods import choose
 from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.plan import Plan, finished
+from polars_psw._numeric.plan import Plan, finished, together
 from polars_psw._questions.analysis import Analysis, Finding, Inquire, Inquiry, Note, Reads
+from polars_psw._questions.bias.checks import check_outcome
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.outcomes import outcomes_of
 from polars_psw._questions.tables import TableRows
 from polars_psw._spec import estimands
@@ -72,12 +74,15 @@ class Sensitivity(HiddenConfounding):
             raise DataError(Option("gamma"), " is empty. Give one or more, such as 1.5.", code="bad_argument")
         self._portions = [np.array(gammas[first : first + _AT_ONCE]) for first in range(0, len(gammas), _AT_ONCE)]
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
         def inquire(rows: FittedSubgroup, y: Column, target: Target) -> Plan[Inquiry]:
             estimators = [partial(bounds_of, question, rows, y, target, gammas) for gammas in self._portions]
             return finished(Inquiry(estimators=estimators))
 
-        return finished(inquire)
+        yield from together(check_outcome(question, fitted, y, evidence) for y in outcomes)
+        return inquire
 
     def rows(self, finding: Finding, note: Note) -> list[TableRows]:
         runs: list[TableRows] = [{"group": 1, "reference": 0, "gamma": gammas} for gammas in self._portions]

@@ -13,6 +13,9 @@ from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.life_table import KaplanMeier
 from polars_psw._numeric.plan import Plan, Shared, both
 from polars_psw._questions.analysis import Analysis, Inquire, Inquiry, Reads
+from polars_psw._questions.bias.checks import check_follow_up
+from polars_psw._questions.bias.evidence import Evidence
+from polars_psw._questions.bias.intervals import refuse_intervals
 from polars_psw._questions.follow_up import FollowUp
 from polars_psw._questions.thin_risk_sets import thin_risk_sets
 from polars_psw._spec import estimands
@@ -91,10 +94,16 @@ class TimeToEvent(Analysis):
 
     def begin(self, question: Question, targets: list[Target]) -> None:
         self.asked.check(question)
+        fits_scores = not question.roles.scores and not all(map(estimands.uses_no_score, self.wanted))
+        if self.asked.entry and fits_scores and question.roles.covariates:
+            refuse_intervals(question, self.asked.entry, self.asked.time)
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
         asked, status = self.asked, self.asked.events.status.key
-        distinct = yield from event_times(asked.time.key, status, fitted.scored.untrimmed().row_weights)
+        times = event_times(asked.time.key, status, fitted.scored.untrimmed().row_weights)
+        distinct, _ = yield from both(times, check_follow_up(question, fitted, asked, evidence))
         lifetimes = Lifetimes(
             time=asked.time.key,
             status=status,

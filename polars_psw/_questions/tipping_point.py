@@ -13,6 +13,7 @@ from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.crossing import Crossing
 from polars_psw._numeric.plan import Plan, finished
 from polars_psw._questions.analysis import Cell, Finding, Inquire, Inquiry, Note, analysing
+from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.effect_table import pairs_of
 from polars_psw._questions.sensitivity import HiddenConfounding, bounds_of
 from polars_psw._questions.tables import Answer, Table, TableRows, table
@@ -74,7 +75,9 @@ class TippingPoints(HiddenConfounding):
     columns = "outcome estimand group reference gamma gamma_interval e_value e_value_interval"
     _searches: dict[tuple[int, Cell], _Search]  # by the place of the result, during one question
 
-    def prepare(self, question: Question, fitted: FittedSubgroup, outcomes: list[Column]) -> Plan[Inquire]:
+    def prepare(
+        self, question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+    ) -> Plan[Inquire]:
         def inquire(rows: FittedSubgroup, y: Column, target: Target) -> Plan[Inquiry]:
             search = self._searches[rows.subgroup.place, (y, target)]
             estimators: list[Estimator] = []

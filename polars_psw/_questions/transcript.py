@@ -31,6 +31,7 @@ class Transcript(Relay):
 
     def __init__(self, notes: Notes) -> None:
         super().__init__(notes, None)
+        self._heard = {noted.message for noted in notes.history}
         self._topic: str | None = None
         self._topics: dict[Noted, dict[str | None, None]] = {}
 
@@ -46,7 +47,7 @@ class Transcript(Relay):
     def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
         noted = Noted(code=code, where=where, message=Message(message))
         self._topics.setdefault(noted, {})[self._topic] = None
-        if code not in _NOTED_ONCE or noted not in self._notes.history:
+        if code not in _NOTED_ONCE or noted.message not in self._heard:
             super().add(code, where, message, once)
 
     def cautions(self, matching: Notes | None) -> list[Caution]:

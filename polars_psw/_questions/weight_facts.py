@@ -8,7 +8,8 @@ import numpy as np
 
 from polars_psw._engine.batches import Block
 from polars_psw._inference.weight_checks import check_learned_balance, check_overlap
-from polars_psw._numeric.plan import Plan, together, total
+from polars_psw._numeric.plan import Plan, both, together, total
+from polars_psw._questions.bias.distributions import check_distributions
 from polars_psw._spec import estimands
 from polars_psw._weights.fitting import FittedSubgroup
 from polars_psw._weights.state import DesignState
@@ -23,7 +24,7 @@ class WeightFacts:
 
 
 def weight_facts(state: DesignState, wanted: Sequence[estimands.Estimand], *, warn: bool) -> WeightFacts:
-    """With `warn`, the weights also get the checks that an estimate would give them."""
+    """It warns of covariates that stay unlike. With `warn`, the weights also get the checks that an estimate would give them."""
     with state.question(others=estimands.columns_used(wanted, state.roles)) as question, np.errstate(all="ignore"):
         targets = question.targets(wanted)
         checks = [check_overlap] if state.model.is_parametric else [check_overlap, check_learned_balance]
@@ -31,7 +32,8 @@ def weight_facts(state: DesignState, wanted: Sequence[estimands.Estimand], *, wa
         def ask(fitted: FittedSubgroup) -> Plan[tuple[list[float], float | None]]:
             if warn:
                 yield from together(check(question, fitted, fitted.weighting(t)) for t in targets for check in checks)
-            counts = yield from together(total(partial(_weightless, fitted, target)) for target in targets)
+            counting = together(total(partial(_weightless, fitted, target)) for target in targets)
+            counts, _ = yield from both(counting, check_distributions(question, fitted, targets))
             return counts, fitted.scored.trim.cut.gamma if fitted.scored.trim else None
 
         found = [own for sets in question.by_result(question.each(ask, targets)) for own in sets or ()]

@@ -29,9 +29,13 @@ _TOPICS = {
 _HEADINGS = {
     "beyond_follow_up": "A time lies beyond the follow-up",
     "dropout": "Weights cannot make up for all dropout",
+    "dropout_by_group": "Dropout follows another pattern in each group",
     "failed_replicates": "Some replicates gave no estimate",
     "few_units": "Too few participants or clusters",
     "heavy_trim": "Trimming left out most participants",
+    "imputation": "Imputed data sets were analysed as one sample",
+    "indicator_confounder": "A confounder is often missing",
+    "late_entry": "One group enters later",
     "learned_imbalance": "The weights leave imbalance",
     "matching_ignored": "The matching was ignored",
     "missing_outcome": "Some outcomes are missing",
@@ -49,13 +53,18 @@ _HEADINGS = {
     "thin_risk_set": "Few participants are at risk early on",
     "tied_knots": "A spline has fewer terms than asked",
     "tied_times": "Many events share a time",
+    "unlike_distributions": "A covariate is balanced only on average",
 }
 # In place of the remedies that a message gives as code.
 _ADVICE = {
+    "dropout_by_group": "A model of dropout with interactions between group and covariates would lessen the bias.",
+    "indicator_confounder": "Multiple imputation, or an analysis of the complete records, would lessen the bias.",
+    "late_entry": "Balancing the time of entry too would lessen the bias.",
     "learned_imbalance": "Rebalancing the weights, or adding an outcome model, would lessen the bias.",
     "missing_outcome": "Table 1 and the balance describe all who were weighted, with or without an outcome.",
     "poor_overlap": "Overlap weights, or trimming the extreme scores, give a more reliable estimate.",
     "tied_times": "Efron's rule is the better one to report.",
+    "unlike_distributions": "A more flexible term for it, or leaving out values that only one group has, would help.",
 }
 
 

@@ -1,0 +1,96 @@
+"""Weights can match two groups' means although the groups hardly share a value, as with counts that are often 0."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from polars_psw._base.messages import Consequence, Message, Name, Option, Remedy, Wording, say
+from polars_psw._engine.batches import Block
+from polars_psw._engine.selection import group_of
+from polars_psw._numeric.arrays import Floats
+from polars_psw._numeric.plan import Plan, together, total
+from polars_psw._numeric.quantiles import weighted_quantiles
+from polars_psw._questions.bias.evidence import least_clear
+from polars_psw._spec.columns import Column
+from polars_psw._spec.estimands import Target
+from polars_psw._spec.terms import columns_of
+from polars_psw._spec.tilts import Unweighted
+from polars_psw._weights.fitting import FittedSubgroup
+from polars_psw._weights.state import Question
+
+_MATERIAL = 0.2  # a gap between distribution functions. In the NHEFS and RHC studies the largest is below 0.09.
+_PROBABILITIES = tuple(np.arange(1, 20) / 20)
+_AT_ONCE = 32  # columns
+_MOST_GATHERED = 100_000  # rows
+
+
+def check_distributions(question: Question, fitted: FittedSubgroup, targets: Sequence[Target]) -> Plan[None]:
+    """Warn of each numeric covariate whose weighted distribution differs much between a group and the reference."""
+    weighted = [target for target in targets if not isinstance(target.tilt, Unweighted)]
+    columns = [
+        column
+        for column in columns_of(question.roles.balanced_terms)
+        if column.numeric and column.given.dtype != pl.Boolean and column.key not in question.census.rare
+    ]
+    if weighted:
+        limit = least_clear(len(question.census.results) * len(columns) * len(weighted) * len(_PROBABILITIES))
+        yield from together((_check(question, fitted, weighted, column, limit) for column in columns), _AT_ONCE)
+
+
+def _check(
+    question: Question, fitted: FittedSubgroup, targets: list[Target], column: Column, limit: float
+) -> Plan[None]:
+    row_weights = fitted.scored.row_weights
+    groups = row_weights.groups
+
+    def known(block: Block) -> tuple[Floats, Floats]:
+        x = block.values(column.key)
+        return np.nan_to_num(x), row_weights.counts(block) * ~np.isnan(x)
+
+    gather = question.state.source.may_gather and fitted.height <= _MOST_GATHERED
+    cuts = np.unique((yield from weighted_quantiles(known, _PROBABILITIES, gather=gather)))
+
+    def sums(block: Block) -> tuple[Floats, Floats]:
+        x, counts = known(block)
+        cell = group_of(block).astype(np.intp) * (len(cuts) + 1) + np.searchsorted(cuts, x)
+        weights = [fitted.weighting(target).weights(block) * (counts > 0) for target in targets]
+        binned = [np.bincount(cell, w, groups * (len(cuts) + 1)).reshape(groups, -1) for w in weights]
+        squares = [np.bincount(group_of(block), w**2 / np.where(counts > 0, counts, 1), groups) for w in weights]
+        return np.array(binned), np.array(squares)
+
+    for target, binned, squares in zip(targets, *(yield from total(sums)), strict=True):
+        totals = binned.sum(axis=1, keepdims=True)
+        shares, sizes = (binned.cumsum(axis=1) / totals)[:, :-1], totals**2 / squares[:, None]
+        gaps = np.abs(shares[1:] - shares[0])
+        pooled = (sizes[1:] * shares[1:] + sizes[0] * shares[0]) / (sizes[1:] + sizes[0])
+        errors = np.sqrt(pooled * (1 - pooled) * (1 / sizes[1:] + 1 / sizes[0]))
+        clear = np.where((gaps > _MATERIAL) & (gaps > limit * errors), gaps, 0.0)
+        if clear.any():
+            other, cut = np.unravel_index(clear.argmax(), clear.shape)
+            names = question.census.groups.names
+            finding = say(
+                "Under {estimand}, the distribution of {column} still differs: {own:.0%} of group {group} and "
+                "{theirs:.0%} of group {reference} are {where}. ",
+                estimand=Name("estimand", target.name),
+                column=column.mention,
+                own=shares[other + 1, cut],
+                group=names[other + 1],
+                theirs=shares[0, cut],
+                reference=names[0],
+                where="before a certain time" if column.given.dtype.is_temporal() else f"at {cuts[cut]:.6g} or below",
+            )
+            question.note("unlike_distributions", fitted, finding, *_what_follows(column))
+
+
+def _what_follows(column: Column) -> tuple[Message, Message]:
+    consequence = Consequence("Equal means hide that, and the estimate is biased unless the outcome is linear in it. ")
+    spline = Wording(python=f"psw.spline({column.label!r})", command=f"spline({column.label})")
+    remedy = Remedy(
+        "Add ",
+        spline,
+        " or a flag for those values to the covariates. If only one group has them, leave them out with ",
+        Option("subset"),
+        ".",
+    )
+    return consequence, remedy

@@ -1,0 +1,95 @@
+"""Start-stop rows, several for each person. Scores that were fitted to them would weigh people by their follow-up."""
+
+import polars as pl
+
+from polars_psw._base.errors import DataError
+from polars_psw._base.messages import Message, Option
+from polars_psw._encoding.census import considered
+from polars_psw._engine.batches import Block
+from polars_psw._engine.selection import Selection
+from polars_psw._numeric.plan import total, within
+from polars_psw._spec.columns import Column, is_text
+from polars_psw._weights.state import Question
+
+_MOST_ROWS = 200_000  # beyond these, a share of the people is looked at
+_MOST_COVARIATES = 20  # enough to tell people apart
+_FEWEST_LINKS, _LEAST_SHARE = 10, 0.05  # rows that carry on from another; fewer are chance, or do no harm
+_START, _STOP, _WHO, _PART = pl.col("start"), pl.col("stop"), pl.col("who"), pl.col("part")
+
+
+def refuse_intervals(question: Question, entry: Column, time: Column) -> None:
+    """Raise if rows carry on from each other: in one cluster, with the same covariates, or at the very same instant."""
+    roles = question.roles
+    covariates = sorted(roles.covariates, key=lambda column: not column.given.dtype.is_float())
+    fixed = [column for column in covariates if not column.given.roots & entry.given.roots][:_MOST_COVARIATES]
+    ways = [columns for columns in ([roles.psu] if roles.psu else [], fixed) if columns]
+    every = 1 + question.census.height // _MOST_ROWS
+    keys = [entry.key, time.key, *(column.key for columns in [*ways, roles.keys] for column in columns)]
+
+    def sampled(run: Block) -> tuple[list[pl.DataFrame], ...]:
+        times = {"start": entry.number, "stop": time.number, "part": _hashed(roles.keys)}
+        people = {f"way {i}": _hashed([*columns, *roles.keys]) for i, columns in enumerate(ways)}
+        rows = run.select(dict.fromkeys(keys)).with_columns(**times, **people).select(*times, *people)
+        rows = rows.filter(_START < _STOP, _STOP.is_not_nan())
+        most = 1000 + 2 * run.height // every  # or a key that very many rows share would bring them all
+        chosen = [rows.select(_START, _STOP, who=way).filter(_WHO % every == 0).head(most) for way in people]
+        ends = [
+            rows.select(_PART, at=end).filter(pl.col("at").hash() % every == 0).head(most) for end in (_START, _STOP)
+        ]
+        return tuple([frame] for frame in [*ends, *chosen])
+
+    found = question.run(within(Selection(keep=considered(roles)), total(sampled, whole=True)))
+    if found is None:
+        return
+    starts, stops, *by_person = map(pl.concat, found)
+    signs = ["in the same cluster"] * bool(roles.psu) + ["with the same covariates"] * bool(fixed)
+    for sign, rows in zip(signs, by_person, strict=True):
+        if share := _share_carried_on(rows):
+            raise _refusal(entry, time, share, f"another {sign}")
+    if share := _share_at_one_instant(starts, stops):
+        raise _refusal(entry, time, share, "another")
+
+
+def _hashed(columns: list[Column]) -> pl.Expr:
+    """A categorical's codes differ between processes, so its text is hashed."""
+    values = [pl.col(c.key).cast(pl.String) if is_text(c.given.dtype) else pl.col(c.key) for c in columns]
+    return pl.struct(values).hash() if values else pl.lit(0, pl.UInt64)
+
+
+def _share_carried_on(rows: pl.DataFrame) -> float:
+    """The share of rows that start as their person's last one stops; 0 unless those of a person hardly ever overlap."""
+    rows = rows.unique().sort(_WHO, _START, _STOP)
+    are_whole = ((_START.round() == _START) & (_STOP.round() == _STOP)).all()
+    # Some files start an interval on the day after the last one stopped.
+    slack = pl.max_horizontal(0.02 * (_STOP - _START), are_whole.cast(pl.Float64))
+    gap = _START - _STOP.shift()
+    steps = rows.with_columns(apart=gap >= -1e-6 * _START, near=gap <= slack).filter(_WHO.shift() == _WHO)
+    links = steps.filter("apart", "near").height
+    is_chain = steps["apart"].sum() >= 0.9 * steps.height and links >= 0.5 * steps.height
+    return links / rows.height if is_chain and links >= max(_FEWEST_LINKS, _LEAST_SHARE * rows.height) else 0.0
+
+
+def _share_at_one_instant(starts: pl.DataFrame, stops: pl.DataFrame) -> float:
+    """The share of rows that start at another's stop, where times are so fine that no two people would share one."""
+    late = starts.filter(pl.col("at") > 0).group_by(_PART, "at").len("starts")
+    met = late.join(stops.group_by(_PART, "at").len("stops"), on=["part", "at"])
+    links = met.filter(starts=1, stops=1).height
+    is_chain = links >= max(_FEWEST_LINKS, _LEAST_SHARE * stops.height, 0.75 * int(late["starts"].sum()))
+    return min(links / stops.height, 1.0) if is_chain else 0.0
+
+
+def _refusal(entry: Column, time: Column, share: float, other: str) -> DataError:
+    finding = (
+        f"The weights need one row for each person, but in about {share:.0%} of the rows {entry.label!r} carries on "
+        f"from the {time.label!r} of {other}, as in start-stop data. Scores that were fitted to such intervals would "
+        "count people who are followed for longer more often, and bias the result. "
+    )
+    remedy = Message(
+        "Make one row for each person, with the first entry, the last time and event, and the group and covariates "
+        "of the first interval. Or fit the scores to such rows, join them to the intervals, and give them as ",
+        Option("score"),
+        ", with the person as ",
+        Option("cluster"),
+        ".",
+    )
+    return DataError(finding, remedy, code="repeated_people")
