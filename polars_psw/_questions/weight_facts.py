@@ -24,7 +24,7 @@ class WeightFacts:
 
 
 def weight_facts(state: DesignState, wanted: Sequence[estimands.Estimand], *, warn: bool) -> WeightFacts:
-    """It warns of covariates that stay unlike. With `warn`, the weights also get the checks that an estimate would give them."""
+    """Warns of covariates that stay unlike. With `warn`, the weights also get the checks of an estimate."""
     with state.question(others=estimands.columns_used(wanted, state.roles)) as question, np.errstate(all="ignore"):
         targets = question.targets(wanted)
         checks = [check_overlap] if state.model.is_parametric else [check_overlap, check_learned_balance]

@@ -81,6 +81,7 @@ def parts_of(frame, executor):
 
 @pytest.mark.quick_every(3)
 @pytest.mark.filterwarnings("ignore:(?s).*under strata has no small-sample correction")  # the subgroups are small
+@pytest.mark.filterwarnings("ignore:(?s).*only marked as missing")
 @pytest.mark.parametrize("way", ["shuffled", "shuffled and spilled", "shuffled and streamed", "partitions"])
 @pytest.mark.parametrize("name", ["plain", pytest.param("survey", marks=pytest.mark.slow)])
 def test_every_way_gives_the_eager_answer(gappy, eager_answers, small_batches, threads, name, way):

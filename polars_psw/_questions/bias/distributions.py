@@ -17,16 +17,18 @@ from polars_psw._spec.estimands import Target
 from polars_psw._spec.terms import columns_of
 from polars_psw._spec.tilts import Unweighted
 from polars_psw._weights.fitting import FittedSubgroup
+from polars_psw._weights.row_weights import membership
 from polars_psw._weights.state import Question
 
 _MATERIAL = 0.2  # a gap between distribution functions. In the NHEFS and RHC studies the largest is below 0.09.
+_BALANCED = 0.1  # a standardised difference. The balance table shows a larger one by itself.
 _PROBABILITIES = tuple(np.arange(1, 20) / 20)
 _AT_ONCE = 32  # columns
 _MOST_GATHERED = 100_000  # rows
 
 
 def check_distributions(question: Question, fitted: FittedSubgroup, targets: Sequence[Target]) -> Plan[None]:
-    """Warn of each numeric covariate whose weighted distribution differs much between a group and the reference."""
+    """Warn of each numeric covariate whose weighted mean is that of the reference, but not its distribution."""
     weighted = [target for target in targets if not isinstance(target.tilt, Unweighted)]
     columns = [
         column
@@ -51,18 +53,25 @@ def _check(
     gather = question.state.source.may_gather and fitted.height <= _MOST_GATHERED
     cuts = np.unique((yield from weighted_quantiles(known, _PROBABILITIES, gather=gather)))
 
+    if np.isnan(cuts).any():
+        return
+
     def sums(block: Block) -> tuple[Floats, Floats]:
         x, counts = known(block)
+        centred = x - cuts[len(cuts) // 2]
         cell = group_of(block).astype(np.intp) * (len(cuts) + 1) + np.searchsorted(cuts, x)
         weights = [fitted.weighting(target).weights(block) * (counts > 0) for target in targets]
         binned = [np.bincount(cell, w, groups * (len(cuts) + 1)).reshape(groups, -1) for w in weights]
-        squares = [np.bincount(group_of(block), w**2 / np.where(counts > 0, counts, 1), groups) for w in weights]
-        return np.array(binned), np.array(squares)
+        products = [[w**2 / np.where(counts > 0, counts, 1), w * centred, w * centred**2] for w in weights]
+        return np.array(binned), np.array(products) @ membership(block, groups).T
 
-    for target, binned, squares in zip(targets, *(yield from total(sums)), strict=True):
-        totals = binned.sum(axis=1, keepdims=True)
-        shares, sizes = (binned.cumsum(axis=1) / totals)[:, :-1], totals**2 / squares[:, None]
-        gaps = np.abs(shares[1:] - shares[0])
+    for target, binned, moments in zip(targets, *(yield from total(sums)), strict=True):
+        totals = binned.sum(axis=1)
+        shares, sizes = binned.cumsum(axis=1)[:, :-1] / totals[:, None], (totals**2 / moments[0])[:, None]
+        means = moments[1] / totals
+        variances = moments[2] / totals - means**2
+        looks_balanced = (means[1:] - means[0]) ** 2 < _BALANCED**2 * (variances[1:] + variances[0]) / 2
+        gaps = np.abs(shares[1:] - shares[0]) * looks_balanced[:, None]
         pooled = (sizes[1:] * shares[1:] + sizes[0] * shares[0]) / (sizes[1:] + sizes[0])
         errors = np.sqrt(pooled * (1 - pooled) * (1 / sizes[1:] + 1 / sizes[0]))
         clear = np.where((gaps > _MATERIAL) & (gaps > limit * errors), gaps, 0.0)
