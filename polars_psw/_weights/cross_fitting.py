@@ -37,11 +37,13 @@ class Folds:
         z, read = roles.treatment, [*roles.covariates, *roles.weights, *filter(None, [outcome]), *others]
         units = [column for column in (roles.strata, roles.psu) if column] if roles.psu else [z, *read]
         content = pl.struct(column.expr.alias(column.key) for column in dict.fromkeys(units))
+        apart = [column.expr for column in roles.keys]  # a subgroup or imputation gets the folds that it would alone
         if roles.psu:
             rank = content.rank("dense")
             ticket = pl.int_range(rank.max()).shuffle(seed).gather(rank - 1)
+            ticket = ticket.over(apart) if apart else ticket
         else:  # each group is spread evenly over the folds
-            ticket = pl.int_range(pl.len()).shuffle(seed).gather(content.rank("min") - 1).over(z.expr)
+            ticket = pl.int_range(pl.len()).shuffle(seed).gather(content.rank("min") - 1).over([z.expr, *apart])
         name = f"{PRIVATE}fold" if outcome is None else f"{outcome.key}_fold{count}_{seed}"
         key = "_".join([name, *(column.key for column in others)])
         given = Given(

@@ -81,7 +81,8 @@ class Draw:
             design = self.step(psw.Design(rows, self.treatment, self.covariates, **self.options, **more))
             return self.question(design, estimand).lazy().collect()
         except psw.PswError as error:
-            assert error.code not in ("bad_argument", "unknown_column"), error
+            if error.code in ("bad_argument", "unknown_column"):  # the test's own mistake
+                raise
             return error.code
 
     @property
@@ -156,6 +157,8 @@ def by_as_a_filter(case, _):
     is_x = pl.col("half") == "x"
     survey = case.options.get("survey")
     if "cluster" in case.options or (survey and survey.psu):
+        if case.is_learned:  # its folds are drawn before a subset is taken
+            return
         options = case.options | {"subset": case.options.get("subset", True) & is_x}
         expected = Draw(**vars(case) | {"options": options}).answer()
     else:

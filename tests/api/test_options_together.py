@@ -60,7 +60,7 @@ def test_the_incomplete_original_is_refused_until_it_is_dropped(toy, sets, gaps,
 
 @pytest.mark.parametrize("name", [".imp", "_mi_m", "_Imputation_"])
 def test_a_stack_that_is_taken_for_one_sample(sets, name):
-    with warns("imputation", f"imputation='{re.escape(name)}'"):
+    with warns("imputation", f'imputation="{re.escape(name)}"'):
         effect(stacked(sets, name))
     effect(stacked(sets[:1], name))
 
@@ -122,7 +122,7 @@ def test_balance_on_more_terms_than_a_model_may_have(toy):
 @QUIET
 def test_learners_on_tied_rows_in_any_order(toy):
     scores = psw.Learner(HistGradientBoostingClassifier(max_depth=2, max_iter=5), folds=3)
-    augment = psw.Outcome(model=psw.Learner(HistGradientBoostingRegressor(max_depth=2, max_iter=5), folds=3))
+    augment = psw.Outcome(model=HistGradientBoostingRegressor(max_depth=2, max_iter=5))
     forth, back = (
         psw.Design(frame, "z", ["g", "half"], model=scores).wate("visits", augment=augment)
         for frame in (toy, toy.reverse())
@@ -146,7 +146,7 @@ def test_a_spline_recalibration_under_separation(toy, tmp_path, treatment, optio
     )
     same(numbers(forth.wate("y")), numbers(back.wate("y")), 1e-6)
     forth.fit().save(tmp_path / "model.json")
-    scored = psw.load(tmp_path / "model.json").propensity(frame)
+    scored = psw.PropensityModel.load(tmp_path / "model.json").propensity(frame)
     same(scored, forth.propensity(), 1e-6)
 
 

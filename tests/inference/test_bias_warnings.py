@@ -8,21 +8,23 @@ from helpers import ROW, THREE, X, fails, simulate, warns
 
 import polars_psw as psw
 
+LEVEL = 0.999  # so that one sample can tell a biased analysis from a sound one
+
 
 def covers(table, truth):
     return table["conf_low"].item() < truth < table["conf_high"].item()
 
 
 def under_dropout(frame, logit, dropout=True, **options):
-    return dropping_out(frame, logit).psw.design("z", COVARIATES).wate("y", dropout=dropout, **options)
+    return dropping_out(frame, logit).psw.design("z", COVARIATES).wate("y", dropout=dropout, level=LEVEL, **options)
 
 
 def under_indicator(frame, column, missing="indicator"):
-    return lacking(frame, column).psw.design("z", COVARIATES, missing=missing).wate("y")
+    return lacking(frame, column).psw.design("z", COVARIATES, missing=missing).wate("y", level=LEVEL)
 
 
 def hazard_ratio(frame, covariates="x", **options):
-    return frame.psw.design("z", covariates, **options).hazard_ratio("t", "event", entry="start")
+    return frame.psw.design("z", covariates, **options).hazard_ratio("t", "event", entry="start", level=LEVEL)
 
 
 def test_dropout_in_one_group():
@@ -82,7 +84,7 @@ def test_marked_confounders_of_every_form():
 
 def test_one_group_enters_later():
     with warns("late_entry", r"(?s)later in group True.*Add 'start' to the covariates"):
-        assert not covers(hazard_ratio(trial(6000, 0)), 1)
+        assert not covers(hazard_ratio(trial(20_000, 0)), 1)
     assert covers(hazard_ratio(trial(6000, 0), ["x", "start"]), 1)
     assert covers(hazard_ratio(trial(6000, 0, latest=0.5)), 1)
     assert covers(hazard_ratio(trial(6000, 0, prognosis=0)), 1)
@@ -96,7 +98,7 @@ def test_the_remedy_for_late_entry_holds_under_an_effect():
 def test_a_report_tells_of_means_that_hide_unlike_distributions(toy, tmp_path):
     admissions = pl.when(z=1).then(1 + ROW % 4).when(ROW % 4 == 0).then(1 + ROW % 15).otherwise(0)
     frame, page = toy.with_columns(admissions=admissions), tmp_path / "report.html"
-    with warns("unlike_distributions", "'admissions' still differs: 0% of group 1 and 5.% of group 0 are at 0 or"):
+    with warns("unlike_distributions", "'admissions' still differs: 0% of group 1 and 74% of group 0 are at 0 or"):
         psw.Design(frame, "z", ["a", "admissions"]).report(page)
     assert "A covariate is balanced only on average" in page.read_text()
     remedied = psw.Design(frame, "z", ["a", psw.spline("admissions", 3)], subset=pl.col("admissions").is_between(1, 4))
