@@ -146,8 +146,8 @@ def test_a_spline_recalibration_under_separation(toy, tmp_path, treatment, optio
     )
     same(numbers(forth.wate("y")), numbers(back.wate("y")), 1e-6)
     forth.fit().save(tmp_path / "model.json")
-    scored = psw.PropensityModel.load(tmp_path / "model.json").propensity(frame)
-    same(scored, forth.propensity(), 1e-6)
+    scored = frame.select(psw.PropensityModel.load(tmp_path / "model.json").propensity())
+    same(scored, forth.propensity().select(scored.columns), 1e-6)
 
 
 @QUIET
