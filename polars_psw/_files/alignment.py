@@ -162,6 +162,8 @@ def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:
             return pl.Datetime(max(a.time_unit, b.time_unit, key=_TIME_UNITS.index), zone)
         case pl.Duration(), pl.Duration():
             return pl.Duration(max(a.time_unit, b.time_unit, key=_TIME_UNITS.index))
+        case (pl.Time(), pl.Duration() as span) | (pl.Duration() as span, pl.Time()):  # as lengths of stay are read
+            return span
         case (pl.Date(), pl.Datetime(time_zone=None) as instant) | (pl.Datetime(time_zone=None) as instant, pl.Date()):
             return instant
         case pl.List(), pl.List() if pl.Null in (a.inner, b.inner):
@@ -181,7 +183,7 @@ def _widened(name: str, own: pl.DataType, wider: pl.DataType) -> pl.Expr:
 def _may_change(own: pl.DataType, wider: pl.DataType) -> bool:
     """Whether some value of one type has no equal in the other, as a long whole number has none among floats."""
     small = own in (pl.Int8, pl.Int16, pl.Int32, pl.UInt8, pl.UInt16, pl.UInt32)
-    if own.is_float() or (small and not wider.is_decimal()):
+    if own.is_float() or own == pl.Time or (small and not wider.is_decimal()):
         return False
     return own.is_numeric() or own.is_temporal()
 

@@ -1,19 +1,18 @@
-"""Stata, SAS and SPSS files."""
+"""Stata, SAS and SPSS files as frames: their dates and times, their text and their value labels."""
 
-import mmap
 from collections.abc import Iterator
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import polars as pl
 
-from polars_psw._base.errors import DataError, require, warn
-from polars_psw._base.messages import Option, Wording, count, listing
+from polars_psw._base.errors import warn
+from polars_psw._base.messages import Option, Wording, listing
 from polars_psw._base.names import named
-from polars_psw._files import fixed_text, spelling, stata_dates
-from polars_psw._files.opening import first_bytes, reading
+from polars_psw._files import spelling
 from polars_psw._files.overrides import Format, Overrides
+from polars_psw._files.stat_file import StatFile
+from polars_psw._files.stat_times import TimeColumn
 from polars_psw._files.streaming import stream
 
 
@@ -22,86 +21,36 @@ def scan_readstat(file: Path, format: Format, overrides: Overrides) -> tuple[pl.
 
     Every kind of missing value is null, as is blank text.
     """
-    ending = _ending(file, format)
-    with reading(file, RuntimeError, ValueError):
-        # The reader goes by the extension, so a file named otherwise is handed over as bytes.
-        data = None if file.suffix.lower() == ending else file.read_bytes()
-        path = str(file) if data is None else f"data{ending}"
-        reader = _library().ScanReadstat(path, data=data)
-        schema, metadata = pl.Schema(reader.schema), reader.metadata
-        fixed = fixed_text.in_stata(file, metadata) if format == "stata" else None
-        if ending == ".xpt":
-            fixed = fixed_text.in_transport(file, metadata, schema, _transport_start(file, metadata["row_length"]))
+    stored = StatFile(file, format)
+    times = _time_columns(stored, format)
+
+    def as_read(batch: pl.DataFrame) -> pl.DataFrame:
+        text = spelling.label(spelling.trimmed(pl.col(pl.String))).replace("", None)
+        return batch.with_columns(
+            text, *(times[name].read(named(name)).alias(name) for name in times.keys() & batch.columns)
+        )
 
     def read(columns: list[str]) -> Iterator[pl.DataFrame]:
-        rows, expected = 0, metadata.get("row_count") or 0
-        text = spelling.label(spelling.trimmed(pl.col(pl.String))).replace("", None)
-        with reading(file, RuntimeError, ValueError):
-            query = _library().scan_readstat(path, data=data, preserve_order=True).select(pl.selectors.by_name(columns))
-            for batch in query.collect_batches():
-                if fixed is not None:
-                    batch = fixed.mend(batch, rows)
-                rows += batch.height
-                yield batch.with_columns(text)
-        if rows < expected:
-            raise DataError(
-                f"{file} is cut short: its header announces {count(expected)}, but it holds {rows:,}. Export or copy "
-                "it again.",
-                code="unreadable_file",
-            )
+        return map(as_read, stored.batches(columns))
 
+    schema = as_read(pl.DataFrame(schema={name: own.dtype for name, own in stored.variables.items()})).schema
     frame = stream(read, schema, [file])
-    if format == "stata" and (periods := stata_dates.period_starts(metadata, schema)):
-        frame = frame.with_columns(periods)
-    labels = _value_labels(metadata, schema) if format != "sas" else {}
+    labels = {name: own.labels for name, own in stored.variables.items() if own.labels and name not in times}
     if overrides.value_labels and labels:
         frame = _with_labels(frame, labels, file)
         schema = frame.collect_schema()
     return frame, {name: known for name, known in labels.items() if schema[name].is_numeric()}
 
 
-def _library() -> ModuleType:
-    return require("polars_readstat", "io", "Reading Stata, SAS and SPSS files")
-
-
-def _ending(file: Path, format: Format) -> str:
-    head = first_bytes(file)
-    if format == "sas":
-        return ".xpt" if head.startswith(b"HEADER RECORD") else ".sas7bdat"
-    if format == "spss":
-        return file.suffix.lower() if file.suffix.lower() in (".zsav", ".por") else ".sav"
-    return ".dta"
-
-
-def _transport_start(file: Path, row_length: int) -> int:
-    """Where the rows of a whole transport file begin.
-
-    It states no row count, but is made of 80-byte records, and pads its last row with blanks.
-    """
-    with file.open("rb") as opened, mmap.mmap(opened.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        start = data.find(b"HEADER RECORD*******OBS") + 80
-        if data.find(b"HEADER RECORD*******MEMB", start) >= 0:
-            raise DataError(
-                f"{file} holds several data sets, and scan reads one. Export each to its own file.", code="unsupported"
-            )
-        left_over = (len(data) - start) % max(row_length, 1)
-        if len(data) % 80 or data[len(data) - left_over :].strip(b" \0"):
-            raise DataError(
-                f"{file} is cut short: it ends within a record. Export or copy it again.", code="unreadable_file"
-            )
-    return start
-
-
-def _value_labels(metadata: dict[str, Any], schema: pl.Schema) -> dict[str, dict[Any, str]]:
-    """For each labelled column, the label of each code. Those of missing values, such as `.a`, are left out."""
-    labels: dict[str, dict[Any, str]] = {}
-    for variable in metadata["variables"]:
-        name, written = variable["name"], variable.get("value_labels") or {}
-        if written and schema[name] == pl.String:
-            labels[name] = {code.strip(): label.strip() for code, label in written.items()}
-        elif written and schema[name].is_numeric():
-            labels[name] = {float(c): label.strip() for c, label in written.items() if c[-1].isdigit()}
-    return labels
+def _time_columns(stored: StatFile, format: Format) -> dict[str, TimeColumn]:
+    """Those with the format of a clock are read through, to see whether they are times of day."""
+    numbers = {name: own for name, own in stored.variables.items() if own.dtype.is_numeric()}
+    times = {name: time for name, own in numbers.items() if (time := TimeColumn.of(format, own.shown_as))}
+    clocks = {name: time for name, time in times.items() if time.kind == "clock"}
+    for batch in stored.batches(list(clocks)) if clocks else ():
+        fits = batch.select(time.fits_in_a_day(named(name)) for name, time in clocks.items()).row(0, named=True)
+        times |= {name: time.beyond_a_day() for name, time in clocks.items() if not fits[name]}
+    return times
 
 
 def _with_labels(frame: pl.LazyFrame, labels: dict[str, dict[Any, str]], file: Path) -> pl.LazyFrame:

@@ -5,7 +5,7 @@ from datetime import date
 
 import pandas as pd
 import polars as pl
-import polars_readstat
+import pyreadstat
 import pytest
 import xlsxwriter
 from polars.testing import assert_frame_equal
@@ -21,9 +21,9 @@ WRITERS = {
     "arrows": pl.DataFrame.write_ipc_stream,
     "csv": pl.DataFrame.write_csv,
     "xlsx": pl.DataFrame.write_excel,
-    "dta": polars_readstat.write_readstat,
-    "sav": polars_readstat.write_readstat,
-    "xpt": polars_readstat.write_xpt,
+    "dta": pyreadstat.write_dta,
+    "sav": pyreadstat.write_sav,
+    "xpt": pyreadstat.write_xport,
 }
 
 
@@ -222,7 +222,7 @@ def test_extended_missing_values_in_sas(tmp_path):
 def test_user_missing_values_in_spss(tmp_path):
     frame = pl.DataFrame({"x": [1.0, 9.0, -3.0], "g": ["a", "X", "b"]})
     missing = {"x": [{"lo": -9, "hi": -1}, 9], "g": ["X"]}
-    polars_readstat.write_readstat(frame, tmp_path / "a.sav", missing_ranges=missing)
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", missing_ranges=missing)
     assert scan(tmp_path / "a.sav").collect().rows() == [(1.0, "a"), (None, None), (None, "b")]
 
 
@@ -230,7 +230,7 @@ def test_user_missing_values_in_spss(tmp_path):
 def test_value_labels(tmp_path, ending):
     path, frame = tmp_path / f"a.{ending}", pl.DataFrame({"area": [2, 1, None], "age": [30, 90, 41]})
     labels = {"area": {1: "urban", 2: "rural"}, "age": {90: "90 or over"}}
-    polars_readstat.write_readstat(frame.cast(pl.Int32), path, value_labels=labels)
+    WRITERS[ending](frame.cast(pl.Int32), path, variable_value_labels=labels)
     assert scan(path).collect().rows() == frame.rows()
     with pytest.warns(PswWarning, match="only some values have a label in 'age'"):
         labelled = scan(path, value_labels=True).collect()

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 import polars as pl
-import polars_readstat
 import pyarrow as pa
+import pyreadstat
 import pytest
 from helpers import warns
 from polars.testing import assert_frame_equal
@@ -44,7 +44,7 @@ def test_accents_in_a_long_stata_text():
 
 
 def test_accents_in_a_transport_file():
-    polars_readstat.write_xpt(pl.DataFrame({"x": [1.0, 2.0, 3.0], "g": ["cXte", "cYte", "côte"]}), "a.xpt")
+    pyreadstat.write_xport(pl.DataFrame({"x": [1.0, 2.0, 3.0], "g": ["cXte", "cYte", "côte"]}), "a.xpt")
     Path("a.xpt").write_bytes(Path("a.xpt").read_bytes().replace(b"cXte", b"c\xf4te").replace(b"cYte", b"c\xe2te"))
     assert psw.scan("a.xpt").collect()["g"].to_list() == ["côte", "câte", "côte"]
 
@@ -66,7 +66,7 @@ def labelled(request, toy):
         "kids": {-3: "refused", -2: "unknown", -1: "not asked"},
     }
     path = f"a.{request.param}"
-    polars_readstat.write_readstat(frame.cast({pl.Int64: pl.Int32}), path, value_labels=labels)
+    getattr(pyreadstat, f"write_{request.param}")(frame.cast({pl.Int64: pl.Int32}), path, variable_value_labels=labels)
     return path
 
 
