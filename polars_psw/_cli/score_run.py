@@ -12,10 +12,10 @@ from polars_psw._base.errors import DataError, FitError
 from polars_psw._base.messages import count
 from polars_psw._base.names import PRIVATE
 from polars_psw._base.progress import Progress
-from polars_psw._cli import drift_gate
+from polars_psw._cli.gate import GateError
 from polars_psw._cli.unscored import Unscored
 from polars_psw._engine.workers import quiet_numerics
-from polars_psw._model import inputs
+from polars_psw._model import gate, inputs
 from polars_psw._model.batches import (
     BatchScorer,
     ScoredBatch,
@@ -130,9 +130,10 @@ class ScoreRun:
             raise DataError(finding, code="no_rows")
         unscored.report(height)
         if self.max_drift is not None:
-            drift_gate.enforce(self.recipe, tally, self.max_drift)
+            if message := gate.failure(self.recipe, tally, self.max_drift):
+                raise GateError(message, code="drift")
         elif self.recipe.record is not None:
-            drift_gate.warn_if_gross(self.recipe, tally)
+            gate.warn_if_gross(self.recipe, tally)
 
 
 def _spread(new: pl.DataFrame, chosen: pl.Series) -> pl.DataFrame:

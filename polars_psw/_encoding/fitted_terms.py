@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import mul
@@ -111,7 +113,18 @@ class TermPart:
             x = x if huge else pl.when(number.is_not_nan().fill_null(True)).then(x)
             width = pl.UInt16 if len(known) < 2**16 - 1 else pl.UInt32
             code = number.replace_strict(old, list(range(len(known))), default=None, return_dtype=width)
+            if singles := _as_singles(known):
+                single = number.cast(pl.Float32, strict=False).cast(pl.Float64)
+                code = code.fill_null(single.replace_strict(singles, default=None, return_dtype=width))
         return pl.when(x.is_null()).then(len(known)).otherwise(code) if None in self.levels else code
+
+
+def _as_singles(levels: Sequence[Level]) -> dict[float, int]:
+    """The position of each fraction by its value as a Float32, so that it is found at either width, if no other is."""
+    fractions = {place: level for place, level in enumerate(levels) if isinstance(level, float) and level % 1}
+    singles = {place: float(np.float32(level)) for place, level in fractions.items()}
+    counts = Counter(singles.values())
+    return {single: place for place, single in singles.items() if counts[single] == 1 and single % 1}
 
 
 @dataclass(frozen=True)

@@ -53,9 +53,10 @@ class StatFile:
         self._options = {"encoding": _BYTE_FOR_BYTE} if self._kind in ("dta", "xport") else {}
         with self._reading():
             found = self._metadata()
-            self._first_row, self._rows = (
+            layout: tuple[int, int | None] = (
                 _transport_layout(file, found) if self._kind == "xport" else (0, found.number_rows)
             )
+        self._first_row, self._rows = layout
         self._row_bytes = max(sum(found.variable_storage_width.values()), 1)
         self.variables = {self._text(key): self._variable(found, key) for key in found.column_names}
 

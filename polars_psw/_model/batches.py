@@ -17,7 +17,7 @@ from polars_psw._model.recipe import Input, Recipe
 from polars_psw._model.scoring import scores
 from polars_psw._model.subgroup_scoring import SubgroupScoring
 from polars_psw._model.subgroups import SavedSubgroups
-from polars_psw._model.tally import LevelTally, NumberTally, RowTally, SubgroupSums
+from polars_psw._model.tally import ROUNDING, SCORE_ROUNDING, LevelTally, NumberTally, RowTally, SubgroupSums
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._spec.columns import is_native
 
@@ -103,9 +103,9 @@ class BatchScorer:
             places if recipe.by else None, None if copies is None else copies[known], len(places), len(recipe.models)
         )
 
-        def of_numbers(values: pl.Series, fitted: NumberTally | LevelTally | None) -> NumberTally:
+        def of_numbers(values: pl.Series, fitted: NumberTally | LevelTally | None, rounding: float) -> NumberTally:
             x = values.cast(pl.Float64).to_numpy()[known]
-            return NumberTally.of(x, sums, fitted if isinstance(fitted, NumberTally) else None)
+            return NumberTally.of(x, sums, fitted if isinstance(fitted, NumberTally) else None, rounding)
 
         def of_levels(key: str) -> LevelTally:
             own = batch.codes[key]
@@ -119,10 +119,10 @@ class BatchScorer:
             inputs=[
                 of_levels(key)
                 if key in batch.codes
-                else of_numbers(batch.numbers[key], record.inputs[i] if record else None)
+                else of_numbers(batch.numbers[key], record.inputs[i] if record else None, ROUNDING)
                 for i, key in enumerate(recipe.inputs)
             ],
-            scores=[of_numbers(e, record.scores[j] if record else None) for j, e in enumerate(shown)],
+            scores=[of_numbers(e, record.scores[j] if record else None, SCORE_ROUNDING) for j, e in enumerate(shown)],
             strangers=float(strangers.sum() if copies is None else copies @ strangers),
             stranger_keys=batch.rows.filter(strangers).select(by).unique() if strangers.any() else None,
         )

@@ -9,7 +9,7 @@ from polars_psw._encoding.encoding import distinct
 from polars_psw._encoding.fitted_terms import level_name
 from polars_psw._model.recipe import Recipe
 from polars_psw._model.subgroups import SavedSubgroups
-from polars_psw._model.tally import LevelTally, NumberTally, RowTally
+from polars_psw._model.tally import ROUNDING, LevelTally, NumberTally, RowTally
 from polars_psw._numeric.arrays import Floats, Ints
 
 MEASURES = ("fitted_mean", "mean", "smd", "missing_share", "outside_share")
@@ -52,8 +52,9 @@ def measured(table: pl.DataFrame) -> pl.DataFrame:
     """A comparison with the `MEASURES` added. `smd` is the difference in means over √((s₁² + s₀²)/2)."""
     gap = pl.col("mean") - pl.col("fitted_mean")
     spread = ((pl.col("variance") + pl.col("fitted_variance")) / 2).sqrt()
+    is_one_value = pl.max_horizontal(gap.abs(), spread) <= ROUNDING * pl.col("fitted_mean").abs()
     return table.with_columns(
-        smd=pl.when(gap == 0).then(0.0).otherwise(gap / spread),
+        smd=pl.when((gap == 0) | (gap.is_not_null() & is_one_value)).then(0.0).otherwise(gap / spread),
         missing_share=((pl.col("rows") - pl.col("n")) / pl.col("rows")).fill_nan(None),
         outside_share=(pl.col("outside") / pl.col("n")).fill_nan(None),
     )

@@ -16,7 +16,7 @@ from polars_psw._engine.intake import open_frame
 from polars_psw._engine.partition_source import PartitionSource
 from polars_psw._engine.partitions import OpenPartitions
 from polars_psw._engine.workers import quiet_numerics
-from polars_psw._model import inputs
+from polars_psw._model import gate, inputs
 from polars_psw._model.batches import BatchScorer, ScoredBatch, read_in_batches
 from polars_psw._model.comparison import MEASURES, compare, measured
 from polars_psw._model.expressions import require_parametric
@@ -46,8 +46,8 @@ def sources_of(recipe: Recipe) -> list[Input]:
     return [*(column.source for column in recipe.by), *recipe.inputs.values()]
 
 
-def drift(recipe: Recipe, frame: object) -> pl.DataFrame | pl.LazyFrame:
-    """The table, which is lazy unless the rows are in memory."""
+def drift(recipe: Recipe, frame: object, limit: float | None = None) -> pl.DataFrame | pl.LazyFrame:
+    """The table, which is lazy unless the rows are in memory. With a `limit`, they must pass the gate at once."""
     require_record(recipe)
     unused_names([column.source.label for column in recipe.by], ["term", *MEASURES], RENAME_BY)
     opened, catalogue = open_frame(frame)
@@ -74,10 +74,14 @@ def drift(recipe: Recipe, frame: object) -> pl.DataFrame | pl.LazyFrame:
         found = reduce(add, tallies, None)
         if found is None:
             raise DataError("There are no rows to compare with the fit. Check the filters before it.", code="no_rows")
+        if limit is not None and (message := gate.failure(recipe, found, limit, sorted(absent))):
+            raise DataError(message, code="drift")
         return [_table(recipe, found, keys)]
 
     columns = pl.Schema(keys | {"term": pl.String()} | dict.fromkeys(MEASURES, pl.Float64()))
-    return result(columns, produce, eager=isinstance(opened, pl.DataFrame))
+    is_eager = isinstance(opened, pl.DataFrame)
+    table = result(columns, produce, eager=is_eager or limit is not None)
+    return table if is_eager else table.lazy()
 
 
 def _columns(sources: list[Input], catalogue: Catalogue) -> tuple[list[str], set[str]]:

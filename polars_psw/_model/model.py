@@ -211,6 +211,42 @@ class PropensityModel:
         """
         return drift(self._recipe, frame)
 
+    @overload
+    def check(self, frame: pl.LazyFrame | Partitions, *, max_drift: float) -> pl.LazyFrame: ...
+    @overload
+    def check(self, frame: pl.DataFrame, *, max_drift: float) -> pl.DataFrame: ...
+    @overload
+    def check(self, frame: object, *, max_drift: float) -> Any: ...
+    def check(self, frame: object, *, max_drift: float) -> Any:
+        """Stop a job whose new rows are unlike those of the fit. It is the gate of `psw score --max-drift`.
+
+        Parameters
+        ----------
+        frame
+            The new rows, as for `drift`. They are read at the call, even if they are lazy.
+        max_drift
+            The largest standardised change in a mean, and the largest rise in the share of missing or outside values,
+            that may pass. A column that has lost all its values or all its variety, a flag with a new code, and wild
+            values fail whatever the limit.
+
+        Returns
+        -------
+        DataFrame or LazyFrame
+            The table of `drift`, if the rows pass.
+
+        Raises
+        ------
+        DataError
+            With the code `drift` and the columns at fault, if they do not.
+
+        Examples
+        --------
+        >>> model = psw.Design(people, "smoker", ["age", "sex"]).fit()
+        >>> model.check(people.head(500), max_drift=0.25)["term"].to_list()
+        ['age', 'sex=female', 'sex=male', 'propensity']
+        """
+        return drift(self._recipe, frame, check.between("max_drift", max_drift, 0))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a JSON file.
 

@@ -8,6 +8,9 @@ import polars as pl
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 
+ROUNDING = 2.0**-23  # relative: the most that a number changes by being stored as a Float32
+SCORE_ROUNDING = 1e-5  # and a score, by its covariates being stored so
+
 
 class SubgroupSums:
     """Adds up one batch's rows within their subgroups."""
@@ -58,8 +61,8 @@ class NumberTally:
     outside: Floats  # the values beyond the fitted range
 
     @classmethod
-    def of(cls, x: Floats, sums: SubgroupSums, fitted: "NumberTally | None") -> "NumberTally":
-        """From one batch's values, with NaN for null."""
+    def of(cls, x: Floats, sums: SubgroupSums, fitted: "NumberTally | None", rounding: float) -> "NumberTally":
+        """From one batch's values, with NaN for null. One that passes a bound by a relative `rounding` is inside."""
         low, high = sums.extreme(np.fmin, x), sums.extreme(np.fmax, x)
         n, amount, gaps = sums.rows, sums.of(x), None
         if np.isnan(amount).any():
@@ -72,7 +75,8 @@ class NumberTally:
         variance = sums.of_squares(deviations) / np.maximum(n, 1)
         outside = np.zeros(sums.size)
         if fitted is not None and not ((low >= fitted.low) & (high <= fitted.high) | (n == 0)).all():
-            inside = (x >= sums.spread(fitted.low)) & (x <= sums.spread(fitted.high))
+            least, most = fitted.low - rounding * np.abs(fitted.low), fitted.high + rounding * np.abs(fitted.high)
+            inside = (x >= sums.spread(least)) & (x <= sums.spread(most))
             outside = n - sums.of(inside)
         return cls(n=n, mean=mean, variance=variance, low=low, high=high, outside=outside)
 

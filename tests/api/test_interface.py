@@ -38,7 +38,7 @@ def test_public_names(toy):
         (toy.lazy().psw, "balance design match propensity show tudor wate weights"),
         (toy.psw.wate("z", "a", "y").psw.show(), "save"),
         (pl.col("a").psw, "asb e_value ess mean propensity smd tilt variance_inflation wate weight"),
-        (psw.PropensityModel, "about coefficients drift dropped iterations load n propensity save weight"),
+        (psw.PropensityModel, "about check coefficients drift dropped iterations load n propensity save weight"),
     ]:
         assert set(getattr(thing, "__all__", None) or public(thing)) == set(expected.split())
         assert set(expected.split()) <= documented
