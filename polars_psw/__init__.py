@@ -3,6 +3,8 @@
 from polars_psw._base import startup as _startup  # noqa: F401  # before any slow import
 
 # isort: split
+from importlib import metadata as _metadata
+
 from polars_psw import (
     datasets,
     theory,
@@ -19,6 +21,7 @@ from polars_psw._spec.estimands import Estimand, clipped, focal, population, tri
 from polars_psw._spec.options import Bootstrap, Learner, Outcome, Survey
 from polars_psw._spec.terms import factor, interact, poly, spline
 
+__version__ = _metadata.version("polars-psw")
 __all__ = [
     "Bootstrap", "DataError", "Design", "Estimand", "FitError", "Learner", "Outcome", "Partitions", "PropensityModel",
     "PswError", "PswWarning", "Survey", "clipped", "datasets", "factor", "focal", "interact", "match", "poly",

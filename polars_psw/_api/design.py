@@ -13,6 +13,7 @@ from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, require
 from polars_psw._engine.intake import open_frame, source_for
 from polars_psw._engine.partitions import Partitions
+from polars_psw._files.inputs import inputs_of
 from polars_psw._model.model import PropensityModel
 from polars_psw._numeric.adjustment import METHODS
 from polars_psw._output.describe import as_html, as_text
@@ -852,7 +853,7 @@ class Design(Answers[F]):
         >>> psw.Design(people, "smoker", "age", by="sex").fit("female").about["subgroup"]
         "sex='female'"
         """
-        return PropensityModel(model_of(self._state, subgroup))
+        return PropensityModel(model_of(self._state, subgroup), inputs_of(self._state.queries()))
 
     @property
     def plot(self) -> "Plots":

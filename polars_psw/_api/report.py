@@ -5,6 +5,7 @@ from pathlib import Path
 
 from polars_psw._base.errors import DataError, require
 from polars_psw._base.write import replacing, writing
+from polars_psw._files.inputs import inputs_of, refuse_input_file
 from polars_psw._output.report.document import html
 from polars_psw._output.style import MOST_ROWS, MOST_SUBGROUPS
 from polars_psw._questions.findings import findings
@@ -24,6 +25,7 @@ def write_report(
             code="bad_argument",
         )
     require("vl_convert", "plot", "The report")
+    refuse_input_file(inputs_of(state.queries(options.estimand)), path, (".html", ".htm"))
     with replacing(path) as draft:
         page = html(findings(state, options, matching, most_subgroups=MOST_SUBGROUPS, most_rows=MOST_ROWS))
         with writing(Path(path)):

@@ -48,7 +48,11 @@ def die_of(number: int) -> None:
 
 
 def _is_the_command() -> bool:
-    return os.path.basename(sys.argv[0]) in ("psw", "psw.exe") if getattr(sys, "argv", None) else False
+    if not getattr(sys, "argv", None):
+        return False
+    if sys.argv[0] == "-m":  # as it is while Python looks for the module that it is to run
+        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "polars_psw"
+    return os.path.basename(sys.argv[0]) in ("psw", "psw.exe")
 
 
 # A program that imports the library keeps its own handling of signals. So does a job that was told to ignore Ctrl-C.

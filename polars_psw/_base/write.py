@@ -57,7 +57,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             f"Cannot write {str(path)!r}: it is a folder or a device. Give the name of a file.", code="cannot_write"
         )
     with writing(Path(path)):
-        draft.touch()
+        draft.touch(0o600 if target.exists() else 0o666)  # nobody reads in the draft what the file keeps from them
     try:
         yield draft
         if check := _last_check.get():
@@ -66,10 +66,20 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
             if target.exists():
-                shutil.copymode(target, draft)
+                copy_permissions(target, draft)
             draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def copy_permissions(old: Path, new: Path) -> None:
+    """Its mode, and also its owner and group as far as this user may set them."""
+    status = old.stat()
+    for owner in (status.st_uid, -1) if sys.platform != "win32" else ():
+        with suppress(OSError):
+            os.chown(new, owner, status.st_gid)
+            break
+    shutil.copymode(old, new)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from polars_psw._base.progress import preferring
 from polars_psw._cli.design import DesignFlags
-from polars_psw._cli.destination import check_destination
+from polars_psw._cli.destination import check_destination, protect
 from polars_psw._cli.flags import Text, panel
 from polars_psw._cli.formats import TABLE_SUFFIXES, WRITERS
 from polars_psw._cli.reading import InputFlags
@@ -43,6 +43,7 @@ def open_input(
 ) -> tuple[pl.LazyFrame, pl.Schema]:
     """The rows and their schema. To hand rows back, give the `flags` that name columns: the rest stay as written."""
     check_destination(output, source.file, WRITERS if flags else TABLE_SUFFIXES)
+    protect(output, design.labels, "the file of labels")
     with preferring(design.progress):
         frame = source.scan_for(output, *flags) if flags else source.scan()
     return frame, frame.collect_schema()

@@ -1,6 +1,7 @@
 """The flags for exact balance, and for weighting to another population."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 import polars as pl
@@ -53,7 +54,7 @@ class PopulationFlags:
     def protect(self, output: str | None) -> None:
         """Refuse an output that would overwrite the population's file."""
         if self.population_file is not None:
-            check_destination(output, self.population_file, TABLE_SUFFIXES)
+            check_destination(output, self.population_file, [*TABLE_SUFFIXES, Path(output or "").suffix.lower()])
 
     def _means(self) -> dict[str, float]:
         means = {}

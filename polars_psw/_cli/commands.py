@@ -12,7 +12,7 @@ from polars_psw._cli import gate, publishing, study_commands, syntax  # noqa: F4
 from polars_psw._cli.app import Output, app, open_input, result
 from polars_psw._cli.balancing import PopulationFlags, RebalanceFlags
 from polars_psw._cli.design import DesignFlags
-from polars_psw._cli.destination import check_destination
+from polars_psw._cli.destination import check_destination, protect
 from polars_psw._cli.estimates import ESTIMANDS, SubgroupFlags
 from polars_psw._cli.flags import SWITCH, Text, Texts, flattened, given
 from polars_psw._cli.formats import WRITERS
@@ -128,6 +128,7 @@ def fit(
     psw fit people.csv --treatment smoker --covariates age,sex -o model.json
     """
     check_destination(output, source.file, [".json"])
+    protect(output, design.labels, "the file of labels")
     with preferring(design.progress):
         frame = source.scan()
     state = design.state(frame, RebalanceFlags())

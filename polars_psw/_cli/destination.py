@@ -42,6 +42,17 @@ def check_destination(output: str | None, scanned: str, suffixes: Collection[str
         )
 
 
+def protect(output: str | None, read: str | None, what: str) -> None:
+    """Refuse a destination that is this other file that the command reads."""
+    file = None if read is None else Path(read).expanduser()
+    if file is None or not file.is_file():
+        return
+    target = None if output is None else Path(output).expanduser()
+    if _is_stdout([file]) if target is None else target.exists() and target.samefile(file):
+        where = "Standard output" if output is None else f"--output {output!r}"
+        raise DataError(f"{where} is {what}, which is never overwritten. Choose another path.", code="overwrites_input")
+
+
 def _is_stdout(files: list[Path]) -> bool:
     with contextlib.suppress(OSError, AttributeError):  # a stream need not have a file behind it
         return any(os.path.samestat(os.fstat(sys.stdout.fileno()), file.stat()) for file in files)

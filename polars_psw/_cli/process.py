@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NoReturn
 
 import polars as pl
@@ -20,27 +21,33 @@ from polars_psw._cli.messages import in_flags
 from polars_psw._cli.stderr import Reporter, reporting
 
 FAILED, USAGE, GATE = 1, 2, 3
-INTERRUPTED, PIPE_CLOSED, TERMINATED = 130, 141, 143  # as a shell reports SIGINT, SIGPIPE and SIGTERM
+INTERRUPTED, PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 
 class _Terminated(BaseException):
-    """SIGTERM, as an exception, so that a draft is removed on the way out."""
+    """SIGTERM or SIGHUP, as an exception, so that a draft is removed on the way out. It holds the signal's number."""
 
 
 def main() -> NoReturn:
     """Run the process's own command line, and exit."""
 
-    def terminate(*_: object) -> None:
-        if not Interrupts.are_caught:
-            die_of(signal.SIGTERM)
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second one must not cut the clearing up short
-        raise _Terminated
+    endings = [signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        endings.append(signal.SIGHUP)
 
-    signal.signal(signal.SIGTERM, terminate)
+    def terminate(number: int, _: object) -> None:
+        if not Interrupts.are_caught:
+            die_of(number)
+        for ending in endings:
+            signal.signal(ending, signal.SIG_IGN)  # a second one must not cut the clearing up short
+        raise _Terminated(number)
+
+    for ending in endings:
+        signal.signal(ending, terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     code = run(sys.argv[1:])
-    if code in (INTERRUPTED, TERMINATED):
+    if code == INTERRUPTED or code - 128 in endings:
         die_of(code - 128)
     if code:
         os._exit(code)  # Polars' threads may still be at work, and an orderly exit would wait for them
@@ -61,9 +68,10 @@ def run(arguments: Sequence[str]) -> int:
         except KeyboardInterrupt:
             stderr.tell("error", "Interrupted.", code="interrupted")
             return INTERRUPTED
-        except _Terminated:
-            stderr.tell("error", "Terminated.", code="terminated")
-            return TERMINATED
+        except _Terminated as ended:
+            with suppress(OSError):  # after a hang-up, the terminal has gone
+                stderr.tell("error", "Terminated.", code="terminated")
+            return 128 + int(ended.args[0])
         except (Exception, pl.exceptions.PanicException) as error:
             # Typer's usage errors come from Click or from its own copy of Click, depending on the version.
             if explain := getattr(error, "format_message", None):

@@ -9,7 +9,7 @@ from polars_psw._cli import syntax
 from polars_psw._cli.app import Output, app, open_input, result
 from polars_psw._cli.balancing import PopulationFlags, RebalanceFlags
 from polars_psw._cli.design import DesignFlags
-from polars_psw._cli.destination import check_destination
+from polars_psw._cli.destination import check_destination, protect
 from polars_psw._cli.effect import SummaryFlags
 from polars_psw._cli.estimates import (
     ESTIMANDS,
@@ -88,6 +88,8 @@ def report(
     psw report people.csv --treatment smoker --covariates age,sex --outcome spend -o report.html
     """
     check_destination(output, source.file, [".html", ".htm"])
+    protect(output, design.labels, "the file of labels")
+    other.protect(output)
     with preferring(design.progress):
         frame = source.scan()
     schema = frame.collect_schema()

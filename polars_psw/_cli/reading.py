@@ -76,7 +76,7 @@ class InputFlags:
             known_labels=labels,
         )
         table = open_files(self.file, cast(Format | None, self.input_format), overrides, to_type)
-        if table.is_empty:
+        if table.record.is_empty:
             raise no_rows(self.file)
         return table.stacked()
 

@@ -2,7 +2,6 @@
 
 import shlex
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated
 
 import polars as pl
@@ -12,6 +11,7 @@ from polars_psw._base.errors import DataError, message_of, warn
 from polars_psw._base.messages import Option, listing
 from polars_psw._base.names import PRIVATE
 from polars_psw._cli import syntax
+from polars_psw._cli.destination import protect
 from polars_psw._cli.flags import ShowProgress, Text, Texts, panel, refuse
 from polars_psw._cli.gate import GateError
 from polars_psw._cli.score_run import ScoreRun, Weighing
@@ -55,10 +55,7 @@ class ScoreFlags:
             if self.score_name == "":
                 raise DataError("With --score-name '' and no --estimand there is nothing to add.", code="bad_argument")
         recipe = file.load(self.model_file)
-        target = None if output is None else Path(output).expanduser()
-        if target is not None and target.exists() and target.samefile(Path(self.model_file).expanduser()):
-            finding = f"--output {output!r} is the model, which is never overwritten. Choose another path."
-            raise DataError(finding, code="overwrites_input")
+        protect(output, self.model_file, "the model")
         if self.max_drift is not None:
             require_record(recipe)
         elif recipe.record is None:

@@ -15,6 +15,7 @@ from polars_psw._base.progress import Progress
 from polars_psw._cli.gate import GateError
 from polars_psw._cli.unscored import Unscored
 from polars_psw._engine.workers import quiet_numerics
+from polars_psw._files.changes import watching
 from polars_psw._model import gate, inputs
 from polars_psw._model.batches import (
     BatchScorer,
@@ -97,13 +98,12 @@ class ScoreRun:
         scorer, counts = BatchScorer(self.recipe, schema), counts_in(self.recipe, schema)
         unscored = Unscored(scorer, allow_unseen=self.allow_unseen)
         extra = {key: column.expr for key, column in self.weighing.factors.items()} if self.weighing else {}
-        if self.subset is not None:
-            extra[_CHOSEN] = self.subset.fill_null(False)
+        extra[_CHOSEN] = pl.lit(True) if self.subset is None else self.subset.fill_null(False)
         tally, height = None, 0
-        with closing(Progress(self.progress)) as progress:
+        with watching(self.frame), closing(Progress(self.progress)) as progress:
             for rows in read_in_batches(self.frame.with_columns(**extra)):
-                chosen = rows if self.subset is None else rows.filter(_CHOSEN)
-                unscored.count_outside_subset(rows.height - chosen.height)
+                rows = self._with_chosen(rows, unscored)
+                chosen = rows if rows[_CHOSEN].all() else rows.filter(_CHOSEN)
                 new = pl.DataFrame(schema=dict.fromkeys(self.added, pl.Float64))
                 if chosen.height:
                     batch = scorer.score(chosen)
@@ -115,6 +115,15 @@ class ScoreRun:
                 progress.advance(rows.height)
         self._conclude(tally, unscored, height)
 
+    def _with_chosen(self, rows: pl.DataFrame, unscored: Unscored) -> pl.DataFrame:
+        """A row with a weight of 0 is left out too, as a design leaves it out."""
+        in_subset = int(rows[_CHOSEN].sum())
+        unscored.count_left_out(rows.height - in_subset, "outside --subset")
+        for key in self.weighing.factors if self.weighing else ():
+            rows = rows.with_columns(pl.col(_CHOSEN) & pl.col(key).cast(pl.Float64).ne_missing(0))
+        unscored.count_left_out(in_subset - int(rows[_CHOSEN].sum()), "with a --weight of 0")
+        return rows
+
     def _new_columns(self, batch: ScoredBatch, unscored: Unscored) -> pl.DataFrame:
         unscored.count_scores(batch)
         shown = batch.scores.get_columns()[batch.scores.width - len(self.scores) :]
@@ -125,7 +134,7 @@ class ScoreRun:
         if not height:
             raise DataError("There are no rows to score: the input is empty. Export it again.", code="no_rows")
         if tally is None:
-            cause = "has a count above 0" if self.subset is None else "is in --subset"
+            cause = "has a count and a weight above 0" if self.subset is None else "is in --subset"
             finding = f"There are no rows to score: none of the input's {count(height)} {cause}. Check the input."
             raise DataError(finding, code="no_rows")
         unscored.report(height)

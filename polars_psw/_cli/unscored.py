@@ -34,9 +34,9 @@ class Unscored:
         self._has_fit = np.array([model is not None for model in recipe.models])
         self._fills: dict[str, Mask] = {}  # whether each subgroup has a stand-in for a missing number
 
-    def count_outside_subset(self, rows: int) -> None:
-        """These rows were not scored at all."""
-        self._no_score[_Reason("outside --subset", expected=True)] += rows
+    def count_left_out(self, rows: int, words: str) -> None:
+        """These rows were not to be scored at all."""
+        self._no_score[_Reason(words, expected=True)] += rows
 
     def count_scores(self, batch: ScoredBatch) -> None:
         """Find the reason for each null score."""

@@ -56,6 +56,7 @@ class BandSource(LocalSource):
     def __init__(self, batch: Batch, whole: Source) -> None:
         super().__init__(whole.core, whole.limit // 4)
         self.threads = whole.threads
+        self.block_rows = whole.block_rows
         self.in_memory = True
         self._batch = batch
 

@@ -56,6 +56,12 @@ def open_frame(frame: Any) -> tuple[Opened, Catalogue]:
 
 def source_for(frame: Opened, roles: Roles, limit: int, spill: object) -> Source:
     """What reads the rows of an opened frame, within `limit` bytes. `spill` is the design's option."""
+    source = _source(frame, roles, limit, spill)
+    source.make_room(roles.group_count)
+    return source
+
+
+def _source(frame: Opened, roles: Roles, limit: int, spill: object) -> Source:
     folder = _spill_folder(spill)
     if isinstance(frame, pl.DataFrame):
         return EagerSource(frame, roles.core, limit)
@@ -80,7 +86,7 @@ def _spill_folder(spill: object) -> bool | Path:
 
 
 def _catalogue(frame: pl.LazyFrame, schema: pl.Schema, factors: list[str]) -> Catalogue:
-    watch = CodeWatch(frame, schema)
+    watch = CodeWatch(frame)
     watch.refuse_empty_file()
     return Catalogue(schema, factors, watch=watch)
 

@@ -103,7 +103,7 @@ def _parts_at(path: str | os.PathLike[str]) -> list[FilePart]:
                 "No Parquet file or other data to read: ", message_of(error), code="file_not_found"
             ) from None
         raise
-    return [replace(part, frame=table.origin.mark(part.frame)) for part in table.parts]
+    return [replace(part, frame=table.record.mark(part.frame)) for part in table.parts]
 
 
 def _as_part(frame: FilePart | pl.LazyFrame, index: int) -> FilePart:

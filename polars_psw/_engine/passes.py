@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from polars_psw._engine.batches import Batch, Block
+from polars_psw._engine.batches import BLOCK_ROWS, Batch, Block
 from polars_psw._engine.selection import EVERY_ROW, Selection
 from polars_psw._engine.workers import Workers
 from polars_psw._numeric.plan import Task, add, perform
@@ -20,6 +20,7 @@ class Pass:
     def __init__(self, tasks: list[Task], workers: Workers) -> None:
         self._tasks = tasks
         self._workers = workers
+        self._block_rows = min((task.block_rows for task in tasks if task.block_rows), default=None)
         self.sums: list[Any] = [None] * len(tasks)
         self.selections: dict[Selection, list[int]] = {}  # the tasks that visit each
         for index, task in enumerate(tasks):
@@ -62,8 +63,13 @@ class Pass:
                 else:
                     by_block.append(index)
             if by_block:
-                work += [(block, by_block) for block in run.split()]
-        work = self._shared_out(work)
+                work += [(block, by_block) for block in run.split(self._block_rows or BLOCK_ROWS)]
+        # Short blocks are many, and their results are large, so those are added up as they come.
+        wave = 2 * self._workers.threads if self._block_rows else max(len(work), 1)
+        for first in range(0, len(work), wave):
+            self._add(self._shared_out(work[first : first + wave]))
+
+    def _add(self, work: list[tuple[Block, list[int]]]) -> None:
         for (_, indices), results in zip(work, self._workers.map(self._perform, work), strict=True):
             for index, result in zip(indices, results, strict=True):
                 self.sums[index] = add(self.sums[index], result)

@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_psw._base.log import log
 from polars_psw._base.names import PRIVATE, named
+from polars_psw._files.changes import watching
 from polars_psw._spec.columns import Column
 
 _lock = threading.RLock()
@@ -27,9 +28,10 @@ def read(frame: pl.LazyFrame, columns: Sequence[Column], keep: Sequence[str] = (
 def batches_of(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
     """The query's rows, so many at a time. Every read of a query comes through here, and is logged."""
     began, height, width = time.perf_counter(), 0, 0
-    for batch in _batches(query, rows):
-        height, width = height + batch.height, batch.width
-        yield batch
+    with watching(query):
+        for batch in _batches(query, rows):
+            height, width = height + batch.height, batch.width
+            yield batch
     log.debug("Read %d rows of %d columns in %.3f s", height, width, time.perf_counter() - began)
 
 

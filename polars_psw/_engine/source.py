@@ -3,10 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import polars as pl
 
+from polars_psw._base.errors import DataError
+from polars_psw._base.messages import Option
 from polars_psw._base.progress import Progress
 from polars_psw._engine.batches import BLOCK_ROWS, Block
 from polars_psw._engine.selection import Selection
@@ -16,6 +19,9 @@ from polars_psw._spec.columns import Column
 
 T = TypeVar("T")
 FEWEST_ROWS, MOST_ROWS = 1000, 32 * BLOCK_ROWS
+_PAIR_BYTES = 64  # for each row of a block and each pair of groups: some eight arrays of floats
+_FEW_GROUPS = 4  # up to here, those arrays are no larger than the others
+_LEAST_WORKING_ROOM = 1 << 26
 
 
 class Source(ABC):
@@ -37,6 +43,23 @@ class Source(ABC):
         self.columns = list(core)  # those of the question in hand
         self.threads = pl.thread_pool_size()
         self.ordered = False  # this question depends on the order of the rows
+        self.block_rows: int | None = None  # None for the usual height
+
+    def make_room(self, groups: int) -> None:
+        """Work on shorter blocks and fewer threads, if the arrays for each pair of so many groups call for that."""
+        room, row_bytes = max(self.limit, _LEAST_WORKING_ROOM), _PAIR_BYTES * groups**2
+        if row_bytes * FEWEST_ROWS > room:
+            raise DataError(
+                f"{groups:,} groups need about {row_bytes * FEWEST_ROWS / 1e9:,.2f} GB to work in, which is above ",
+                Option("memory_limit"),
+                ". Raise it, or merge groups.",
+                code="too_large",
+            )
+        if groups > _FEW_GROUPS:
+            # Two threads are allowed for on any machine, so that the number of cores changes no digit.
+            rows = min(BLOCK_ROWS, max(FEWEST_ROWS, room // (2 * row_bytes)))
+            self.block_rows = rows if rows < BLOCK_ROWS else None
+            self.threads = min(self.threads, max(1, room // (row_bytes * rows)))
 
     def batch_rows(self, columns: int) -> int:
         """The rows to read at a time: whole blocks, or else a block divided by a power of two."""
@@ -61,8 +84,14 @@ class Source(ABC):
 
     def run(self, plan: Plan[T], progress: Progress) -> T:
         """Make the passes that the plan asks for, and give its result."""
+
+        def one_pass(tasks: list[Task]) -> list[Any]:
+            if self.block_rows:
+                tasks = [replace(task, block_rows=self.block_rows) for task in tasks]
+            return self._one_pass(tasks, workers, progress) if tasks else []
+
         with Workers(self.threads) as workers, quiet_numerics():
-            return drive(plan, lambda tasks: self._one_pass(tasks, workers, progress) if tasks else [])
+            return drive(plan, one_pass)
 
     def keep_order(self) -> None:
         """Say that the question in hand tells rows apart by their places, so that their order must not change."""

@@ -1,19 +1,20 @@
 """Codes that a file's reader turned into numbers, and the warnings when a design then misuses them.
 
-A LazyFrame cannot carry value labels or spellings, so the latest scans leave them here. A query is traced to its scan
-by its plan. A frame in memory has no plan, and is recognised by its columns, their types and their values.
+A LazyFrame cannot carry value labels or spellings, so its plan holds on to a record of them, and names that record. A
+frame in memory has no plan, and so no record.
 """
 
 import re
-from collections import deque
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from weakref import WeakValueDictionary
 
 import polars as pl
 
 from polars_psw._base.errors import DataError, warn
 from polars_psw._base.messages import Option, Part, Wording, listing
 from polars_psw._base.names import named
+from polars_psw._files.changes import watching
 from polars_psw._files.origin import Origin, origins, plan_of
 from polars_psw._files.overrides import read_as
 
@@ -43,21 +44,23 @@ class ScanRecord:
         """Whether it knows anything that the frame does not."""
         return bool(self.labels or self.spellings or self.is_empty or self.categories or self.coarsest)
 
+    def mark(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+        """The scan's rows, from which this record can be found for as long as any query on them lasts."""
+        if not self.has_news:
+            return self.origin.mark(frame)
+        _records[self.origin.token] = self
+        return self.origin.mark(frame, holding=self)
 
-_records: deque[ScanRecord] = deque(maxlen=256)
 
-
-def remember(record: ScanRecord) -> None:
-    """Keep a scan's record for the designs that may follow."""
-    _records.appendleft(record)
+_records: WeakValueDictionary[str, ScanRecord] = WeakValueDictionary()  # by the token of their origin
 
 
 class CodeWatch:
     """Warns, once for each column, of what a design's use of a scanned frame would get wrong."""
 
-    def __init__(self, frame: pl.LazyFrame, schema: pl.Schema) -> None:
+    def __init__(self, frame: pl.LazyFrame) -> None:
         self._frame = frame
-        self._stored = _trace(frame, schema)
+        self._stored = _trace(frame)
         self._seen: set[tuple[str, str]] = set()
         self._numbers: list[str] = []  # uses that have not been checked yet
         self._levels: list[str] = []
@@ -110,7 +113,7 @@ class CodeWatch:
                 return
             try:
                 merged = _merged(record.spellings(stored))
-            except DataError:  # the file has gone since the frame was collected
+            except DataError:  # the file has gone, which the read of its rows will tell
                 return
             values = self._values([name])[name] if merged else []
             if alike := [" and ".join(map(repr, texts)) for value, texts in merged.items() if value in values]:
@@ -150,7 +153,9 @@ class CodeWatch:
         if not names:
             return {}
         numbers = (named(name).cast(pl.Float64, strict=False).drop_nulls().drop_nans() for name in names)
-        return self._frame.select(column.unique().sort().implode() for column in numbers).collect().row(0, named=True)
+        distinct = self._frame.select(column.unique().sort().implode() for column in numbers)
+        with watching(distinct):
+            return distinct.collect().row(0, named=True)
 
 
 def _warn_of_codes(name: str, finding: str, *other_way: Part) -> None:
@@ -170,25 +175,17 @@ def no_rows(where: str) -> DataError:
     return DataError(f"{where} has a header, but no rows. Export it again with its rows.", code="no_rows")
 
 
-def _trace(frame: pl.LazyFrame, schema: pl.Schema) -> dict[str, tuple[ScanRecord, str]]:
+def _trace(frame: pl.LazyFrame) -> dict[str, tuple[ScanRecord, str]]:
     """For each column that comes from a scan, the scan's record and the column's name in the file."""
-    records = [record for record in _records.copy() if record.has_news]
-    if not records:
+    if not _records:
         return {}
     plan = plan_of(frame)
-    if tokens := {origin.token for origin in origins(plan)}:
-        stored = {name: (r, name) for r in records if r.origin.token in tokens for name in r.schema}
-        for old, new in reversed(_COPIED.findall(plan)):
-            if old in stored:
-                stored[new] = stored[old]
-        return stored
-    if "SCAN" in plan:
-        return {}
-    for record in _records.copy():
-        same = [name for name in schema if name in record.schema and record.schema[name] == schema[name]]
-        if 2 * len(same) > min(len(schema), len(record.schema)):
-            return {name: (record, name) for name in same}
-    return {}
+    records = [record for origin in origins(plan) if (record := _records.get(origin.token))]
+    stored = {name: (record, name) for record in records for name in record.schema}
+    for old, new in reversed(_COPIED.findall(plan)):
+        if old in stored:
+            stored[new] = stored[old]
+    return stored
 
 
 def _merged(cells: pl.DataFrame) -> dict[float, list[str]]:

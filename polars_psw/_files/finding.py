@@ -1,11 +1,10 @@
-"""Which files a path stands for, and what their `key=value` folders say."""
+"""Which files a path stands for."""
 
 import fnmatch
 import glob
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from urllib.parse import unquote
 
 from polars_psw._base.errors import DataError, warn
 from polars_psw._base.messages import Wording, listing
@@ -54,7 +53,7 @@ def data_files(path: str | os.PathLike[str], *, keep_notes: bool = False) -> lis
     """The files that hold the rows at a path, each once: those of `locate`, without notes and leftovers among them."""
     files = locate(path)
     if not Path(path).expanduser().is_file():
-        _check_folders(files, _base_folder(path))
+        _check_folders(files, base_folder(path))
     if not keep_notes:
         files = [file for file in files if not _is_note(file)] or files
     leftovers = [file for file in files if file.name.lower().endswith(_LEFTOVER_ENDINGS)]
@@ -82,16 +81,6 @@ def files_under(folder: Path, ancestors: frozenset[Path] = frozenset()) -> Itera
             yield entry
 
 
-def folder_keys(files: Sequence[Path], path: str | os.PathLike[str]) -> list[dict[str, str | None]]:
-    """For each file, the values of the `key=value` folders that lie below what the caller named."""
-    base = _base_folder(path)
-    keys = []
-    for file in files:
-        pairs = [name.split("=", 1) for name in file.parent.relative_to(base).parts if "=" in name]
-        keys.append({unquote(k): None if v == "__HIVE_DEFAULT_PARTITION__" else unquote(v) for k, v in pairs})
-    return keys
-
-
 def would_read(path: str | os.PathLike[str], targets: Sequence[Path]) -> bool:
     """Whether a scan of `path` takes in a file at one of the `targets`, which are resolved and need not exist yet."""
     root = Path(path).expanduser().absolute()
@@ -101,7 +90,7 @@ def would_read(path: str | os.PathLike[str], targets: Sequence[Path]) -> bool:
         return _lie_in(targets, folders) or not {file.resolve() for file in files}.isdisjoint(targets)
     if root.exists() or not _is_pattern(root):
         return root.resolve() in targets
-    base = _base_folder(root)
+    base = base_folder(root)
     pattern = root.relative_to(base)
     real_base = base.resolve()
     below = [target.relative_to(real_base) for target in targets if target.is_relative_to(real_base)]
@@ -116,6 +105,11 @@ def would_read(path: str | os.PathLike[str], targets: Sequence[Path]) -> bool:
     if any(target.parent in parents and fnmatch.fnmatch(target.name, pattern.name) for target in targets):
         return True
     return _lie_in(targets, matches(str(pattern)))
+
+
+def reads_as_data(path: Path, target: Path) -> bool:
+    """Whether a scan of `path` takes rows from the file at the resolved `target`."""
+    return would_read(path, [target]) and (path.is_file() or not (_is_note(target) or _is_hidden(target.name)))
 
 
 def _lie_in(targets: Sequence[Path], places: Iterable[Path]) -> bool:
@@ -137,7 +131,7 @@ def _is_pattern(path: Path) -> bool:
     return any(mark in str(path) for mark in "*?[")
 
 
-def _base_folder(path: str | os.PathLike[str]) -> Path:
+def base_folder(path: str | os.PathLike[str]) -> Path:
     """The deepest folder that the caller named outright."""
     root = Path(path).expanduser().absolute()
     return next(folder for folder in (root, *root.parents) if folder.is_dir())
@@ -145,7 +139,7 @@ def _base_folder(path: str | os.PathLike[str]) -> Path:
 
 def _matching(root: Path) -> Iterator[Path]:
     """The files that a pattern matches. A wildcard never stands for a hidden name, but the pattern may spell one."""
-    base = _base_folder(root)
+    base = base_folder(root)
     pattern = root.absolute().relative_to(base)
     spelled = [part for part in pattern.parts if _is_hidden(part)]
     for found in glob.glob(str(pattern), root_dir=base, recursive=True):
@@ -168,16 +162,18 @@ def _is_note(file: Path) -> bool:
 
 def _check_folders(files: Sequence[Path], base: Path) -> None:
     """Look for signs that the files are not, all together, one table."""
-    for folder in sorted({base, *(file.parent for file in files)}):
+    folders = {base, *(file.parent for file in files)}
+    for folder in sorted(folders):
         if (folder / INCOMPLETE).exists():
             raise DataError(
                 f"{folder} holds an incomplete set of weights: write_weights was interrupted, or is still at work. "
                 "Run it again.",
                 code="incomplete_output",
             )
-        if (folder / "_delta_log").is_dir():
+    for folder in sorted({above for own in folders for above in (own.resolve(), *own.resolve().parents)}):
+        if os.path.isdir(folder / "_delta_log"):
             warn(
-                f"{folder} is a Delta table, whose files may hold deleted and outdated rows, and all are read. ",
+                f"{folder} is a Delta table, whose files may hold deleted and outdated rows, and those are read too. ",
                 Wording(python="Use pl.scan_delta.", command="Export its current rows to a file."),
                 code="ambiguous_file",
             )

@@ -22,6 +22,7 @@ from polars_psw._base.names import PRIVATE
 _MARK = re.compile(rf"{PRIVATE}scan:(?P<token>\w+):(?P<path>[\w%.~-]+)")
 _RESULT = re.compile(rf"{PRIVATE}result:(\w+)")
 _NATIVE_SCAN = re.compile(r"^\s*\w+ SCAN \[(.+?)(?:, \.\.\. \d+ other sources?)?\]", re.MULTILINE)
+_MORE_SOURCES = re.compile(r", \.\.\. \d+ other sources?\]")
 # A path in a serialised plan, which is MessagePack: the key, then the header of a string, which gives its length.
 _SERIALISED_PATH = re.compile(rb"\xa5inner(?:([\xa0-\xbf])|\xd9(.)|\xda(..))", re.DOTALL)
 # The header of a string in a pickle, which gives its length.
@@ -40,10 +41,10 @@ class Origin:
         """For a call that is being made."""
         return cls(path=path.expanduser().absolute(), token=uuid.uuid4().hex)
 
-    def mark(self, frame: pl.LazyFrame) -> pl.LazyFrame:
-        """The same rows, with this origin in their plan."""
+    def mark(self, frame: pl.LazyFrame, holding: object = None) -> pl.LazyFrame:
+        """The same rows, with this origin in their plan. The plan also keeps alive what it is `holding`."""
         name = f"{PRIVATE}scan:{self.token}:{quote(str(self.path), safe='', errors='surrogateescape')}"
-        return _marked(frame, name)
+        return _marked(frame, name, holding)
 
 
 class Lineage:
@@ -65,8 +66,24 @@ class Lineage:
 _lineages: WeakValueDictionary[str, Lineage] = WeakValueDictionary()
 
 
-def _marked(frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
-    return frame.with_columns(pl.lit(None).alias(name)).drop(name)
+class _Holder:
+    """A function for a step that never runs. It refers to something, which it leaves behind when it is pickled."""
+
+    def __init__(self, held: object = None) -> None:
+        self._held = held
+
+    def __call__(self, values: pl.Series) -> pl.Series:
+        return values
+
+    def __reduce__(self) -> tuple[type["_Holder"], tuple[()]]:
+        return _Holder, ()
+
+
+def _marked(frame: pl.LazyFrame, name: str, holding: object = None) -> pl.LazyFrame:
+    nothing = pl.lit(None)
+    if holding is not None:
+        nothing = nothing.map_batches(_Holder(holding), pl.Null, is_elementwise=True)
+    return frame.with_columns(nothing.alias(name)).drop(name)
 
 
 def with_ancestors(queries: Sequence[pl.LazyFrame]) -> list[pl.LazyFrame]:
@@ -90,16 +107,41 @@ def origins(plan: str) -> list[Origin]:
     return [Origin(path=Path(unquote(path, errors="surrogateescape")), token=token) for token, path in found]
 
 
-def paths_read(frame: pl.LazyFrame) -> list[Path]:
-    """The files, folders and patterns that a query reads by `scan`, or by one of Polars' own scans."""
+def paths_shown(frame: pl.LazyFrame) -> list[Path]:
+    """What a query reads by `scan`, and the first files of each of Polars' own scans."""
     plan = plan_of(frame)
     paths = [str(origin.path) for origin in origins(plan)]
-    shown = _NATIVE_SCAN.findall(plan)
-    for sources in shown:
+    for sources in _NATIVE_SCAN.findall(plan):
         paths += [sources, *sources.split(", ")]
-    if shown:  # the plan's text shows two files at most, and not the folder or pattern that they came from
-        paths += _serialised_paths(_serialised(frame))
-    return [Path(path.removeprefix("file://")) for path in dict.fromkeys(paths) if path]
+    return _as_paths(paths)
+
+
+def paths_read(frame: pl.LazyFrame) -> list[Path] | None:
+    """All the files, folders and patterns that a query reads; None if that cannot be told."""
+    plan, found = plan_of(frame), paths_shown(frame)
+    if not _NATIVE_SCAN.search(plan):
+        return found
+    # The plan's text shows two files at most, and not the folder or pattern that they came from.
+    serialised = _serialised(frame)
+    if not serialised and not origins(plan) and _MORE_SOURCES.search(plan):
+        return None
+    return list(dict.fromkeys([*found, *_as_paths(_serialised_paths(serialised))]))
+
+
+def plans_can_be_read() -> bool:
+    """Whether this Polars shows a known scan in the way that is looked for here. No file is opened."""
+    root = Path(os.path.abspath(os.sep), "polars-psw")
+    first, *others = paths = [root / f"{name}.parquet" for name in "abcd"]
+    try:
+        own = pl.scan_parquet(others, schema={"x": pl.Int8}, glob=False, hive_partitioning=False)
+        marked = Origin.new(first).mark(pl.LazyFrame(schema={"x": pl.Int8}))
+        return set(paths) <= set(paths_read(pl.concat([marked, own])) or ())
+    except (OSError, TypeError, pl.exceptions.PolarsError):
+        return False
+
+
+def _as_paths(texts: list[str]) -> list[Path]:
+    return [Path(text.removeprefix("file://")) for text in dict.fromkeys(texts) if text]
 
 
 def python_source_names(frame: pl.LazyFrame, files: Collection[Path]) -> Path | None:

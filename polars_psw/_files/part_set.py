@@ -17,7 +17,7 @@ import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import listing
-from polars_psw._base.write import INCOMPLETE, sink_parquet, writing
+from polars_psw._base.write import INCOMPLETE, copy_permissions, sink_parquet, writing
 from polars_psw._files.detection import named_format
 from polars_psw._files.finding import files_under
 
@@ -96,8 +96,11 @@ def publish(folder: Path, place: Path, names: Sequence[str]) -> None:
             code="cannot_write",
         )
     paths = part_paths(folder, len(drafts))
-    surplus = sorted(set(earlier_parts(folder, len(drafts))) - set(paths))
+    earlier = earlier_parts(folder, len(drafts))
+    surplus = sorted(set(earlier) - set(paths))
     with writing(folder):
+        for draft, path in zip(drafts, paths, strict=True) if earlier else ():
+            copy_permissions(path if path.exists() else earlier[0], draft)
         if surplus or len(paths) > 1:
             _block(folder, place)
         for draft, path in zip(drafts[1:], paths[1:], strict=True):
@@ -119,6 +122,8 @@ def _block(folder: Path, place: Path) -> None:
             file.flush()
             os.fsync(file.fileno())
     for draft, path in blockers.items():
+        if path.exists():  # for the next run to take them from, if this one is killed
+            copy_permissions(path, draft)
         draft.replace(path)
     _sync(folder)
 

@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_psw._base.deferred import lazy
 from polars_psw._base.errors import DataError
+from polars_psw._files.changes import unchanged
 from polars_psw._files.opening import reading
 
 
@@ -22,7 +23,8 @@ def stream(
                 raise DataError(
                     f"{file} has changed since its column types were read. Call scan again.", code="source_changed"
                 )
-        yield from read(columns)
+        with unchanged(files):
+            yield from read(columns)
 
     return lazy(schema, batches, drain=False)
 

@@ -10,36 +10,35 @@ import polars as pl
 
 from polars_psw._files.alignment import FilePart, align, check_one_table, coarsest_floats, widest_schema
 from polars_psw._files.categories import number_categories
-from polars_psw._files.codes import ScanRecord, remember
+from polars_psw._files.changes import unchanged
+from polars_psw._files.codes import ScanRecord
 from polars_psw._files.detection import detect_format
 from polars_psw._files.excel import read_excel
-from polars_psw._files.finding import data_files, folder_keys
+from polars_psw._files.finding import data_files
+from polars_psw._files.keys import FolderKeys
 from polars_psw._files.opening import first_bytes, reading
 from polars_psw._files.origin import Origin
 from polars_psw._files.overrides import Format, Overrides
 from polars_psw._files.readstat import scan_readstat
 from polars_psw._files.text import TextFiles
 
-Keys = Sequence[Mapping[str, str | None]]
-
 
 @dataclass(frozen=True)
 class FileTable:
     """A part for each file. `whole` reads them all at once, where that is faster than one after another."""
 
-    origin: Origin
+    record: ScanRecord
     parts: list[FilePart]
     whole: pl.LazyFrame | None = None
-    is_empty: bool = False  # known to have a header alone
 
     def stacked(self) -> pl.LazyFrame:
         """All rows, in the order of the files."""
         if self.whole is not None:
-            return self.origin.mark(self.whole)
+            return self.record.mark(self.whole)
         alignment = align(self.parts)
         for conflict in alignment.conflicts.values():
             raise conflict
-        return self.origin.mark(pl.concat(alignment.apply(part) for part in self.parts))
+        return self.record.mark(pl.concat(alignment.apply(part) for part in self.parts))
 
 
 def open_files(
@@ -50,19 +49,31 @@ def open_files(
 ) -> FileTable:
     """Find the files and read their schemas. Of a text file's columns, `to_type` picks those to parse."""
     files = data_files(path, keep_notes=format is not None)
-    format = detect_format(files, format)
-    overrides.check_applies(format, os.fspath(path))
-    keys = folder_keys(files, path)
-    origin = Origin.new(Path(path))
+    with unchanged(files):
+        format = detect_format(files, format)
+        overrides.check_applies(format, os.fspath(path))
+        return _open(path, files, format, overrides, to_type)
+
+
+def _open(
+    path: str | os.PathLike[str],
+    files: list[Path],
+    format: Format,
+    overrides: Overrides,
+    to_type: Callable[[Sequence[str]], Sequence[str]],
+) -> FileTable:
+    keys, origin = FolderKeys.of(files, path), Origin.new(Path(path))
     if format != "csv":
         return _open_typed_files(origin, files, keys, format, overrides)
     text = TextFiles(files, keys, overrides, os.fspath(path), to_type)
-    remember(ScanRecord(origin=origin, schema=text.schema, spellings=text.spellings, is_empty=text.is_empty))
+    record = ScanRecord(origin=origin, schema=text.schema, spellings=text.spellings, is_empty=text.is_empty)
     parts = [FilePart(name=str(file), frame=text.frame([file]), schema=text.schema, file=file) for file in files]
-    return FileTable(origin=origin, parts=parts, whole=text.frame(files), is_empty=text.is_empty)
+    return FileTable(record=record, parts=parts, whole=text.frame(files))
 
 
-def _open_typed_files(origin: Origin, files: list[Path], keys: Keys, format: Format, overrides: Overrides) -> FileTable:
+def _open_typed_files(
+    origin: Origin, files: list[Path], keys: FolderKeys, format: Format, overrides: Overrides
+) -> FileTable:
     """For the formats in which each file has types of its own."""
     frames: dict[Path, pl.LazyFrame] = {}
     labels: dict[str, dict[float, str]] = {}
@@ -82,7 +93,7 @@ def _open_typed_files(origin: Origin, files: list[Path], keys: Keys, format: For
     for file, frame in frames.items():
         with reading(file):
             schemas[file] = frame.collect_schema()
-    check_one_table(schemas, keys)
+    check_one_table(schemas, keys.of_files)
     parts = _with_keys(frames, schemas, keys)
 
     is_empty = bool(sheets) and all(sheet.frame.is_empty() for sheet in sheets)
@@ -97,11 +108,9 @@ def _open_typed_files(origin: Origin, files: list[Path], keys: Keys, format: For
         categories={name for file in columnar for name in number_categories(file, format, schemas[file])},
         coarsest={} if alike else coarsest_floats(parts),
     )
-    if record.has_news or not columnar:
-        remember(record)
-    uniform = format == "parquet" and not any(keys) and alike
+    uniform = format == "parquet" and not keys.values and alike
     whole = pl.scan_parquet(files, glob=False, hive_partitioning=False) if uniform else None
-    return FileTable(origin=origin, parts=parts, whole=whole, is_empty=is_empty)
+    return FileTable(record=record, parts=parts, whole=whole)
 
 
 def _sheet_spellings(sheets: Sequence[Mapping[str, pl.DataFrame]], name: str) -> pl.DataFrame:
@@ -118,22 +127,16 @@ def _scan_columnar(file: Path, format: Format) -> pl.LazyFrame:
     return pl.scan_ipc(file, glob=False, hive_partitioning=False)
 
 
-def _with_keys(frames: Mapping[Path, pl.LazyFrame], schemas: Mapping[Path, pl.Schema], keys: Keys) -> list[FilePart]:
+def _with_keys(
+    frames: Mapping[Path, pl.LazyFrame], schemas: Mapping[Path, pl.Schema], keys: FolderKeys
+) -> list[FilePart]:
     """Add the values of `key=value` folders, in one type for all files. A file's own column of that name wins."""
-    names = {key for own in keys for key in own}
-    values = {key: _typed_key([own.get(key) for own in keys]) for key in names}
+    values = {key: keys.column(key) for key in keys.values}
     parts = []
     for index, (file, frame) in enumerate(frames.items()):
-        added = {key: values[key] for key in keys[index] if key not in schemas[file]}
+        added = {key: values[key] for key in keys.of_files[index] if key not in schemas[file]}
         if added:
             frame = frame.with_columns(pl.lit(column[index], column.dtype).alias(key) for key, column in added.items())
         schema = pl.Schema({**schemas[file], **{key: column.dtype for key, column in added.items()}})
         parts.append(FilePart(name=str(file), frame=frame, schema=schema, file=file))
     return parts
-
-
-def _typed_key(written: list[str | None]) -> pl.Series:
-    """As whole numbers or dates where that loses nothing, and else as text."""
-    text = pl.Series(written, dtype=pl.String)
-    readings = (text.cast(pl.Int64, strict=False), text.str.to_date("%Y-%m-%d", strict=False), text)
-    return next(values for values in readings if values.cast(pl.String).equals(text))

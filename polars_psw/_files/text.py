@@ -14,6 +14,7 @@ from polars_psw._files.alignment import check_one_table
 from polars_psw._files.delimited import TextTable
 from polars_psw._files.dialect import open_table
 from polars_psw._files.infer import Readers, infer
+from polars_psw._files.keys import FolderKeys
 from polars_psw._files.overrides import Overrides
 from polars_psw._files.streaming import stream
 
@@ -23,26 +24,33 @@ _FileWithKeys = tuple[TextTable, Mapping[str, str | None]]
 class TextFiles:
     """Reads all rows once to settle the types, and again at each collection. Neither pass holds a file.
 
-    `keys` has each file's `key=value` folders. `to_type` picks the columns to parse; the rest stay as written.
+    `to_type` picks the columns to parse; the rest stay as written.
     """
 
     def __init__(
         self,
         files: Sequence[Path],
-        keys: Sequence[Mapping[str, str | None]],
+        folders: FolderKeys,
         overrides: Overrides,
         where: str,
         to_type: Callable[[Sequence[str]], Sequence[str]],
     ) -> None:
         tables = [open_table(file, overrides) for file in files]
-        check_one_table({table.file: set(table.names) - table.unnamed for table in tables}, keys)
+        check_one_table({table.file: set(table.names) - table.unnamed for table in tables}, folders.of_files)
+        as_written = {*(overrides.schema_overrides or ()), *(overrides.known_labels or ())}
+        spellings = {key: folders.spellings(key) for key in folders.values if key not in as_written}
+        keys = [
+            {key: spellings[key][value] if key in spellings else value for key, value in own.items()}
+            for own in folders.of_files
+        ]
+        unread = {key: list(own.values()) for key, own in spellings.items() if key not in tables[0].names}
         self._files = {table.file: (table, own) for table, own in zip(tables, keys, strict=True)}
         self._names = list(dict.fromkeys(name for table, own in self._files.values() for name in [*table.names, *own]))
         self._given = set(overrides.schema_overrides or ())
         log.debug("Reading %d text files for their types", len(files))
         with closing(Progress()) as progress:
             self._readers = infer(
-                _counted(_cells(list(self._files.values()), self._names, report=True), progress),
+                _then(_counted(_cells(list(self._files.values()), self._names, report=True), progress), unread),
                 names=self._names,
                 unnamed={name for table in tables for name in table.unnamed},
                 overrides=overrides,
@@ -74,6 +82,16 @@ def _cells(files: Sequence[_FileWithKeys], names: Sequence[str], *, report: bool
         added = [pl.lit(keys.get(name), pl.String).alias(name) for name in names if name not in table.names]
         for batch in table.batches(report=report):
             yield batch.with_columns(added)
+
+
+def _then(batches: Iterable[pl.DataFrame], keys: Mapping[str, list[str | None]]) -> Iterator[pl.DataFrame]:
+    """After any rows, the values that the keys have in other folders, so that their types hold there too."""
+    last = None
+    for last in batches:
+        yield last
+    if last is not None and last.height:
+        for key, values in keys.items():
+            yield last.clear(len(values)).with_columns(pl.Series(key, values, dtype=pl.String))
 
 
 def _counted(batches: Iterable[pl.DataFrame], progress: Progress) -> Iterator[pl.DataFrame]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import asdict
 from datetime import datetime
@@ -20,6 +21,11 @@ from polars_psw._spec.columns import Reading
 from polars_psw._spec.tilts import Cut
 
 FORMAT = 2
+_LOOKED_AT = 1 << 16  # bytes. A longer file is parsed only if it begins as a model of some format may.
+_FIRST_KEY = re.compile(
+    r'\W?\s*\{\s*"(format|about|treatment|inputs|by|frequency|weights|subgroups|rows_in_no_subgroup|checksum'
+    r'|stages|trim|table|dropped|n|iterations)"'
+)
 
 
 def refuse_expressions(labels: Iterable[str]) -> None:
@@ -94,6 +100,12 @@ def _checksum(content: Json) -> str:
     return hashlib.sha256(json.dumps(plain, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
+def _may_be_a_model(head: bytes) -> bool:
+    """A formatter may have put any key first. A file with an object on each line is no model, whatever its keys."""
+    text = head.decode(json.detect_encoding(head), errors="replace")
+    return bool(_FIRST_KEY.match(text)) and not re.search(r"\}\s*\n\s*\{", text)
+
+
 def load(path: str | os.PathLike[str]) -> Recipe:
     """Read a file of any released format, and refuse one that is damaged or was edited."""
 
@@ -101,7 +113,9 @@ def load(path: str | os.PathLike[str]) -> Recipe:
         return DataError(f"Cannot load the model {os.fspath(path)!r}: {cause}. {remedy}", code="unreadable_model")
 
     try:
-        content = json.loads(Path(path).expanduser().read_bytes())
+        with Path(path).expanduser().open("rb") as file:
+            head = file.read(_LOOKED_AT)
+            content = json.loads(head + file.read()) if len(head) < _LOOKED_AT or _may_be_a_model(head) else {}
     except FileNotFoundError as error:
         message = f"Cannot load the model {os.fspath(path)!r}: {error.strerror}. Check the path."
         raise DataError(message, code="file_not_found") from error

@@ -117,8 +117,17 @@ def _temporal_kind(levels: Sequence[Level]) -> TypeKind | None:
 
 
 def _whole_numbers_for(levels: Sequence[Level]) -> StandIn | None:
-    """Integers, if some level is one. A number that a level spells in another way, as 7 is in "007", is in doubt."""
+    """Integers, if some level is one. A number that a level spells in another way, as 7 is in "007", is in doubt.
+
+    Levels that all have two digits leave no doubt, and are what folders such as `month=09` gave to earlier models.
+    """
+    if all(re.fullmatch(r"\d\d", str(level)) for level in levels):
+        return StandIn(cs.integer(), _as_two_digits)
     plain = {level: str(int(found[1])) for level in levels if (found := _WHOLE.fullmatch(str(level)))}
     if not any(level == number for level, number in plain.items()):
         return None
     return StandIn(cs.integer(), partial(_as_text, [number for level, number in plain.items() if level != number]))
+
+
+def _as_two_digits(x: pl.Expr) -> pl.Expr:
+    return x.cast(pl.String).str.zfill(2)

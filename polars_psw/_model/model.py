@@ -1,8 +1,9 @@
 """The fitted model that users hold."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any, Literal, overload
 
@@ -11,6 +12,7 @@ import polars as pl
 from polars_psw._base import checks as check
 from polars_psw._base.messages import count
 from polars_psw._engine.partitions import Partitions
+from polars_psw._files.inputs import refuse_input_file
 from polars_psw._model import expressions, file
 from polars_psw._model.drift import RENAME_BY, drift
 from polars_psw._model.recipe import Recipe, SubgroupModel
@@ -35,8 +37,9 @@ class PropensityModel:
     ['propensity', 'balancing_weight']
     """
 
-    def __init__(self, _recipe: Recipe, /) -> None:
+    def __init__(self, _recipe: Recipe, _inputs: Sequence[Path] | None = (), /) -> None:
         self._recipe = _recipe
+        self._inputs = _inputs  # what the fit read, and so `save` must not replace; None if that is not known
 
     @property
     def _fits(self) -> dict[int, SubgroupModel]:
@@ -257,7 +260,8 @@ class PropensityModel:
         Parameters
         ----------
         path
-            The file to write. An existing file is replaced only once the new one is complete.
+            The file to write. An existing file is replaced only once the new one is complete, and a file of data
+            never.
 
         Examples
         --------
@@ -266,6 +270,7 @@ class PropensityModel:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     model.save(pathlib.Path(folder, "model.json"))
         """
+        refuse_input_file(self._inputs, path, [".json"])
         file.save(self._recipe, path)
 
     @classmethod

@@ -28,6 +28,7 @@ class Task:
     function: Callable[[Any], Any]
     whole: bool = False  # takes a long run of rows at once, on the calling thread, as suits work in Polars
     rows: Hashable = None  # which rows to visit; set by `within`
+    block_rows: int | None = None  # the height of its blocks, where the usual one would take too much memory
 
 
 Plan: TypeAlias = Generator[list[Task], list[Any], T]

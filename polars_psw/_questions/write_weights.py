@@ -27,7 +27,7 @@ def write_weights(state: DesignState, directory: str | os.PathLike[str], estiman
     source = state.source
     folder = Path(directory).expanduser().resolve()
     count = len(source.parts) if isinstance(source, PartitionSource) else 1
-    refuse_input_folder(state.source.queries, folder, count)
+    refuse_input_folder(state.queries(estimand), folder, count)
     part_set.earlier_parts(folder, count)  # refuses a folder with other files before the fit
     annotator = rowwise.annotator(source.threads if source.local else 1)
 

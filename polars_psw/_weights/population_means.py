@@ -14,6 +14,7 @@ from polars_psw._encoding.rare_flags import RareFlags
 from polars_psw._engine.batches import BLOCK_ROWS, Batch
 from polars_psw._engine.intake import open_frame
 from polars_psw._engine.reading import batches_of
+from polars_psw._files.changes import watching
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.matrix import assemble
 from polars_psw._spec.catalogue import Catalogue
@@ -193,7 +194,8 @@ def _stacked_by(frame: pl.LazyFrame, catalogue: Catalogue, roles: Roles) -> list
     """The design's `imputation`, if the frame has several sets by it. Any other stack would pass for more members."""
 
     def has_several(given: Given) -> bool:
-        return bool(frame.select(given.expr.n_unique()).collect(engine="streaming").item() > 1)
+        with watching(frame):
+            return bool(frame.select(given.expr.n_unique()).collect(engine="streaming").item() > 1)
 
     own = roles.imputation
     if own is not None and own.given.roots <= set(catalogue.schema):

@@ -7,6 +7,9 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn, TypeVar
 
+import polars as pl
+
+from polars_psw._base.checks import several
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, say
 from polars_psw._base.progress import Progress
@@ -53,6 +56,12 @@ class DesignState:
     def census(self) -> Census | None:
         """What the first read found, if there has been one."""
         return self.memory.get("census")
+
+    def queries(self, estimand: object = ()) -> list[pl.LazyFrame]:
+        """The user's queries behind a result: those of the rows, and of any population among the estimands."""
+        asked = [one for one in several(estimand) if isinstance(one, estimands.Estimand)]
+        frames = [population.frame for one in asked if (population := estimands.population_of(one))]
+        return [*self.source.queries, *(frame for frame in frames if isinstance(frame, pl.LazyFrame))]
 
     def recalibrated(self, method: str) -> "DesignState":
         """The state of a design with one more recalibration."""

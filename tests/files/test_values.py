@@ -1,7 +1,6 @@
 """Reading a file or a foreign frame changes no value in silence."""
 
 import shlex
-from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime
 from pathlib import Path
@@ -16,7 +15,6 @@ from polars.testing import assert_frame_equal
 
 import polars_psw as psw
 from polars_psw._cli import run
-from polars_psw._files import codes
 
 ROW = pl.int_range(pl.len())
 
@@ -24,7 +22,6 @@ ROW = pl.int_range(pl.len())
 @pytest.fixture(autouse=True)
 def _folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(codes, "_records", deque())
 
 
 @pytest.mark.quick_every(3)
