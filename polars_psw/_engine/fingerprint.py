@@ -7,18 +7,21 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Option
+from polars_psw._base.messages import Option, listing
 from polars_psw._engine.grouping import row_hashes
+from polars_psw._files.origin import paths_shown
 
 _ROWS, _CORE = "\0rows", "\0core"
 
 
-def changed() -> DataError:
-    """The error for a source whose rows are not those of the fit."""
+def changed(query: pl.LazyFrame | None = None) -> DataError:
+    """The error for a source whose rows are not those of the fit. It names any files that its `query` reads."""
+    paths = [] if query is None else [path for path in paths_shown(query) if path.exists()]
     return DataError(
         "The source gave different rows on two reads, so the fit would not describe them. It may have been rewritten, "
         "or the query may sample, shuffle or take an unordered head. Sink it to a file, or collect it, and make the "
         "design from that.",
+        f" It reads {listing(map(str, paths), 3)}." if paths else "",
         code="source_changed",
     )
 
@@ -58,10 +61,10 @@ class Fingerprint:
             self._contents[name] = (self._contents.get(name, 0) + int(hashes.sum())) % 2**64
             self._orders[name] = (self._orders.get(name, 0) + int(hashes @ places)) % 2**64
 
-    def confirm(self, later: "Fingerprint", *, ordered: bool = False) -> bool:
+    def confirm(self, later: "Fingerprint", query: pl.LazyFrame, *, ordered: bool = False) -> bool:
         """Check a later read against this one, learn the columns that only it had, and say whether the order held."""
         if any(self._contents.setdefault(name, value) != value for name, value in later._contents.items()):
-            raise changed()
+            raise changed(query)
         same = all(self._orders.setdefault(name, value) == value for name, value in later._orders.items())
         if ordered and not same:
             raise reordered()

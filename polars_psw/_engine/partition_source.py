@@ -78,7 +78,7 @@ class PartitionSource(Source):
         for index in range(len(self.parts)):
             reader = self.reader(index, extra, keep)
             yield from reader
-            self.prints[index].confirm(reader.seen)
+            self.prints[index].confirm(reader.seen, self._queries[index])
 
     def map(self, jobs: Sequence[Callable[[], T]]) -> Iterator[T]:
         """Run the jobs on the workers, and give the results in order."""
@@ -103,7 +103,7 @@ class PartitionSource(Source):
         sums: list[Any] = [None] * len(tasks)
         heights = dict.fromkeys(map(selection_of, tasks), 0)
         for index, found in zip(indices, self.map(jobs), strict=True):
-            self.prints.setdefault(index, found.seen).confirm(found.seen, ordered=self.ordered)
+            self.prints.setdefault(index, found.seen).confirm(found.seen, self._queries[index], ordered=self.ordered)
             if found.keys is not None:
                 self._keys[index] = found.keys
             for number, part in zip(shares[index], found.sums, strict=True):

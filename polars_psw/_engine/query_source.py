@@ -15,7 +15,7 @@ from polars_psw._base.messages import Option
 from polars_psw._base.progress import Progress
 from polars_psw._base.write import NO_SPACE
 from polars_psw._engine.batches import BLOCK_ROWS, Batch, Block
-from polars_psw._engine.fingerprint import Fingerprint, changed, reordered
+from polars_psw._engine.fingerprint import Fingerprint, reordered
 from polars_psw._engine.local_source import LocalSource
 from polars_psw._engine.passes import Pass
 from polars_psw._engine.reading import batches_of, read
@@ -253,16 +253,13 @@ class QuerySource(LocalSource):
             for frame in frames:
                 seen.include(frame, others)
                 yield frame
-        except pl.exceptions.ComputeError as error:
-            # A scan keeps the layout of the file that it saw, so a rewritten one looks damaged. Polars has no class or
-            # code for that, which leaves its words as the only sign.
-            if self._print is not None and "parquet" in str(error):
+        except DataError as error:
+            if error.code == "source_changed":
                 self._forget_reads()
-                raise changed() from error
             raise
         self._print = self._print or seen
         try:
-            self._in_first_order = self._print.confirm(seen, ordered=ordered)
+            self._in_first_order = self._print.confirm(seen, self.frame, ordered=ordered)
         except DataError:
             self._forget_reads()
             raise

@@ -44,6 +44,7 @@ class Source(ABC):
         self.threads = pl.thread_pool_size()
         self.ordered = False  # this question depends on the order of the rows
         self.block_rows: int | None = None  # None for the usual height
+        self._scores = 0  # the columns that a batch may gain, if they are many
 
     def make_room(self, groups: int) -> None:
         """Work on shorter blocks and fewer threads, if the arrays for each pair of so many groups call for that."""
@@ -58,13 +59,14 @@ class Source(ABC):
         if groups > _FEW_GROUPS:
             # Two threads are allowed for on any machine, so that the number of cores changes no digit.
             rows = min(BLOCK_ROWS, max(FEWEST_ROWS, room // (2 * row_bytes)))
+            self._scores = groups
             self.block_rows = rows if rows < BLOCK_ROWS else None
             self.threads = min(self.threads, max(1, room // (row_bytes * rows)))
 
     def batch_rows(self, columns: int) -> int:
         """The rows to read at a time: whole blocks, or else a block divided by a power of two."""
         # A tenth of the limit, since Polars reads ahead and a batch is copied as it is encoded.
-        room = self.limit // (10 * 8 * columns)
+        room = self.limit // (10 * 8 * (columns + self._scores))
         rows = min(MOST_ROWS, max(BLOCK_ROWS, room - room % BLOCK_ROWS))
         while rows > room and rows // 2 >= FEWEST_ROWS:
             rows //= 2

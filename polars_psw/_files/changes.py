@@ -61,7 +61,7 @@ def _state(file: Path) -> tuple[int, ...] | None:
 
 def _own_files(paths: Iterable[Path]) -> list[Path]:
     """The files that are named outright, and the files of data in the folders and patterns."""
-    found = []
+    found: list[Path] = []
     for path in paths:
         with suppress(DataError, OSError, ValueError):  # a plan also shows sources that are no local path
             files = locate(path)

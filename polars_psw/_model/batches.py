@@ -60,7 +60,8 @@ class BatchScorer:
         else:
             row, e = scores(recipe.first, len(recipe.groups), self._value)
         names = [f"{PRIVATE}score{j}" for j in range(len(e))]
-        self._scores = row.struct.with_fields(map(pl.Expr.alias, e, names)).struct.field(*names)
+        self._scores = row.struct.with_fields(map(pl.Expr.alias, e, names)).alias(PRIVATE)
+        self._score_names = names
 
     def _value(self, part: TermPart) -> pl.Expr:
         column = pl.col(self._names[part.key])
@@ -77,7 +78,8 @@ class BatchScorer:
         values = {self._names[key]: column for key, column in (numbers | codes).items()}
         # The streaming engine works on pieces that stay in cache. The first column is there even if no input is.
         read = pl.DataFrame({_PLACE: wider.to_series() if self._place is None else wider[_PLACE]} | values)
-        scored = read.lazy().select(self._scores).collect(engine="streaming")
+        # The fields are taken in a step of their own, since otherwise each would repeat the whole expression.
+        scored = read.lazy().select(self._scores).unnest(PRIVATE).select(self._score_names).collect(engine="streaming")
         return ScoredBatch(rows=rows, places=places, numbers=numbers, codes=codes, scores=scored)
 
     def _read_number(self, key: str, rows: pl.DataFrame) -> pl.Series:

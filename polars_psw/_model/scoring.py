@@ -38,6 +38,7 @@ def _nested(eta: list[pl.Expr]) -> list[pl.Expr]:
     return [reduce(mul, [*onward[:k], *map(_logistic, eta[k : k + 1])]) for k in range(len(eta) + 1)]
 
 
+_FEW_GROUPS = 6
 # From the linear predictors to every group's score.
 LINKS: dict[str, Callable[[list[pl.Expr]], list[pl.Expr]]] = {
     "logit": lambda eta: [_logistic(-eta[0]), _logistic(eta[0])],
@@ -75,10 +76,21 @@ def through_stages(
     (kept,) = fields("kept", 1)
     for number, family in enumerate(families):
         row = row.struct.with_fields(named_fields("eta", predictors(number, e, eta)))
-        row = row.struct.with_fields(named_fields("e", LINKS[family](eta)))
+        if family == "multinomial" and groups > _FEW_GROUPS:
+            row = _with_many_scores(row, eta)
+        else:
+            row = row.struct.with_fields(named_fields("e", LINKS[family](eta)))
         if cut and number == 0:
             row = row.struct.with_fields(named_fields("kept", [cut.keeps(e, Expressions())]))
     return row, [pl.when(kept).then(score) for score in e] if cut else e
+
+
+def _with_many_scores(row: pl.Expr, eta: list[pl.Expr]) -> pl.Expr:
+    """The multinomial's scores in steps, which need no expression for each pair of groups."""
+    logs, (top,), (total,) = [pl.lit(0.0), *eta], fields("top", 1), fields("total", 1)
+    row = row.struct.with_fields(named_fields("top", [pl.max_horizontal(logs)]))
+    row = row.struct.with_fields(named_fields("total", [added([(own - top).exp() for own in logs])]))
+    return row.struct.with_fields(named_fields("e", [(own - top).exp() / total for own in logs]))
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,8 @@ def _record(fitting: Fitting, recipe: Recipe, subgroup: Subgroup | None) -> RowT
     columns = [roles.treatment, *roles.covariates, *by]  # with no covariates, the treatment gives the rows' number
     schema = pl.Schema({column.key: pl.Float64() if column.numeric else column.given.dtype for column in columns})
     counts = roles.frequency.key if roles.frequency else None
-    tally = partial(_tally, BatchScorer(keyed, schema), schema.names(), counts)
+    at_once = min(BATCH_ROWS, 8 * (question.state.source.block_rows or BATCH_ROWS))
+    tally = partial(_tally, BatchScorer(keyed, schema), schema.names(), counts, at_once)
     rows = Selection(keep=considered(roles))
     if subgroup is not None:
         rows = replace(rows, subgroups=question.census.grouping, subgroup=subgroup.number)
@@ -105,7 +106,7 @@ def _keyed(column: Column) -> Input:
     return Input(name=column.key, expr=pl.col(column.key), label=column.label, reading=reading)
 
 
-def _tally(scorer: BatchScorer, keys: list[str], counts: str | None, run: Block) -> RowTally:
-    blocks = (run.take(slice(first, first + BATCH_ROWS)) for first in range(0, run.height, BATCH_ROWS))
+def _tally(scorer: BatchScorer, keys: list[str], counts: str | None, rows: int, run: Block) -> RowTally:
+    blocks = (run.take(slice(first, first + rows)) for first in range(0, run.height, rows))
     found = (scorer.tally(scorer.score(b.select(keys)), b.values(counts) if counts else None) for b in blocks)
     return reduce(add, found)

@@ -50,7 +50,7 @@ def _write_on_workers(
         names = []
         progress.expect(len(jobs), "files written")
         for index, (name, seen) in enumerate(source.map(jobs)):
-            source.prints[index].confirm(seen)
+            source.prints[index].confirm(seen, source.queries[index])
             names.append(name)
             progress.advance(1, "files written")
         part_set.publish(folder, place, names)

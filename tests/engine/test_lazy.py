@@ -181,8 +181,9 @@ def test_a_file_rewritten_after_the_fit(toy, tmp_path):
     design.fit()
     toy.with_columns(pl.col("a").reverse()).write_parquet(path)
     for query in (design.weights(), design.weights().head(3), design.wate("y"), design.balance()):
-        with pytest.raises(psw.DataError, match="different rows"):
+        with pytest.raises(psw.DataError, match=r"different rows|toy\.parquet no longer holds") as caught:
             query.collect()
+        assert caught.value.code == "source_changed"
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Reading a file or a foreign frame changes no value in silence."""
 
+import gc
 import shlex
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime
@@ -73,14 +74,24 @@ def test_a_labelled_category_as_a_number(labelled):
         (frame, "area"),
         (frame.filter(pl.col("a") > -1).with_columns(b=1), "area"),
         (frame.rename({"area": "zone"}).select("z", region="zone"), "region"),
-        (frame.collect().drop("y"), "area"),
-        (frame.collect().lazy(), "area"),
     ]:
         with pytest.warns(psw.PswWarning, match=f"'{name}' holds labelled codes.*south") as caught:
             psw.Design(rows, "z", name).fit()
         assert [warning.message.code for warning in caught] == ["coded_category"]
     with pytest.warns(psw.PswWarning, match="'area'"):
         frame.psw.wate("z", "a", "y", augment=psw.Outcome(["area"])).collect()
+
+
+def test_labels_belong_to_the_query_and_last_as_long(labelled, toy):
+    query = psw.scan(labelled).filter(pl.col("a") > -9)
+    toy.head(2).write_csv("other.csv")
+    for _ in range(3):
+        psw.scan("other.csv")
+    gc.collect()
+    psw.Design(pl.DataFrame(query.collect().to_dict()), "z", "area").fit()
+    with warns("coded_category", "'area' holds labelled codes"):
+        psw.Design(query, "z", "area").fit()
+    assert "UDF" not in query.explain().upper()
 
 
 def test_labels_that_do_no_harm(labelled):
@@ -107,7 +118,7 @@ def test_codes_that_are_equal_only_as_numbers(toy, name):
         flag=pl.Series(["0", "1", "1.0", "0"] * 100),
     )
     frame.write_csv(name) if name.endswith("csv") else frame.write_excel(name)
-    for rows in (psw.scan(name), psw.scan(name).collect()):
+    for rows in (psw.scan(name), psw.scan(name).drop("y")):
         with pytest.warns(psw.PswWarning, match=r"'g'.*'250\.0' and '250\.00'"):
             psw.Design(rows, "z", psw.factor("g")).fit()
     with pytest.warns(psw.PswWarning, match="250.00"):
@@ -138,8 +149,11 @@ def test_the_command_hands_other_columns_back_as_written(toy, command, capsys):
 
 def test_a_header_alone(capsys):
     Path("a.csv").write_text("z,x,y\n")
-    for frame in (psw.scan("a.csv"), psw.scan("a.csv").collect()):
-        with pytest.raises(psw.DataError, match=r"a\.csv has a header, but no rows"):
+    for frame, words in [
+        (psw.scan("a.csv"), "a.csv has a header, but no rows"),
+        (psw.scan("a.csv").collect(), "no rows"),
+    ]:
+        with pytest.raises(psw.DataError, match=words):
             frame.psw.wate("z", "x", "y")
     assert run(shlex.split("wate a.csv --treatment z --covariates x --outcome y --subset x>1")) == 1
     assert "no rows" in capsys.readouterr().err
@@ -167,7 +181,7 @@ def test_pandas_categories_of_other_kinds(toy):
 
 @pytest.mark.quick_every(3)
 @pytest.mark.parametrize("suffix", ["feather", "parquet"])
-@pytest.mark.parametrize("opened", ["file", "collected", "folder", "Partitions"])
+@pytest.mark.parametrize("opened", ["file", "folder", "Partitions"])
 def test_a_stored_category_of_integers_is_no_quantity(toy, suffix, opened):
     Path("in").mkdir()
     rows = toy.select("z", "y", region=ROW % 4, count=ROW % 5, pair=ROW % 2).to_pandas()
@@ -177,7 +191,7 @@ def test_a_stored_category_of_integers_is_no_quantity(toy, suffix, opened):
     with ThreadPoolExecutor(1) as pool:
         frame = psw.scan("in" if opened == "folder" else f"in/a.{suffix}")
         assert frame.collect_schema()["region"] == pl.Int64
-        frame = {"collected": frame.collect(), "Partitions": psw.Partitions("in", pool)}.get(opened, frame)
+        frame = psw.Partitions("in", pool) if opened == "Partitions" else frame
         with warns("coded_category", r"'region' is stored as a category.*psw.factor\('region'\)"):
             psw.Design(frame, "z", "region").wate("y").lazy().collect()
         for region in (psw.factor("region"), pl.col("region").cast(pl.Float64)):
