@@ -43,7 +43,11 @@ class TextFiles:
             {key: spellings[key][value] if key in spellings else value for key, value in own.items()}
             for own in folders.of_files
         ]
-        unread = {key: list(own.values()) for key, own in spellings.items() if key not in tables[0].names}
+        unread = {
+            key: sorted(filter(None, set(values.values()) - {own.get(key) for own in keys}))
+            for key, values in spellings.items()
+            if key not in tables[0].names
+        }
         self._files = {table.file: (table, own) for table, own in zip(tables, keys, strict=True)}
         self._names = list(dict.fromkeys(name for table, own in self._files.values() for name in [*table.names, *own]))
         self._given = set(overrides.schema_overrides or ())
@@ -84,14 +88,15 @@ def _cells(files: Sequence[_FileWithKeys], names: Sequence[str], *, report: bool
             yield batch.with_columns(added)
 
 
-def _then(batches: Iterable[pl.DataFrame], keys: Mapping[str, list[str | None]]) -> Iterator[pl.DataFrame]:
+def _then(batches: Iterable[pl.DataFrame], keys: Mapping[str, list[str]]) -> Iterator[pl.DataFrame]:
     """After any rows, the values that the keys have in other folders, so that their types hold there too."""
     last = None
     for last in batches:
         yield last
     if last is not None and last.height:
         for key, values in keys.items():
-            yield last.clear(len(values)).with_columns(pl.Series(key, values, dtype=pl.String))
+            if values:
+                yield last.clear(len(values)).with_columns(pl.Series(key, values, dtype=pl.String))
 
 
 def _counted(batches: Iterable[pl.DataFrame], progress: Progress) -> Iterator[pl.DataFrame]:

@@ -195,6 +195,7 @@ def lake(frame, suffix, key, values):
     ("written", "read"),
     [(["09", "10"], [9, 10]), (["02134", "10001"], None), (["1", "x"], None), (["09", "9"], None)],
 )
+@pytest.mark.filterwarnings("ignore:.*holds mostly numbers")
 def test_a_key_is_the_same_whichever_folders_are_read(toy, suffix, written, read):
     lake(toy, suffix, "key", written)
     whole = psw.scan("lake").collect()
@@ -207,7 +208,7 @@ def test_a_key_is_the_same_whichever_folders_are_read(toy, suffix, written, read
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_model_whose_months_were_text_scores_them_as_numbers(toy, suffix):
     frame = toy.with_columns(month=pl.when(ROW < 200).then(pl.lit("09")).otherwise(pl.lit("10")))
-    model = psw.Design(frame, "z", ["a", "month"]).fit()
+    model = psw.Design(frame, "z", ["a", psw.factor("month")]).fit()
     model.save("model.json")
     lake(toy, suffix, "month", ["09", "10"])
     same(psw.scan("lake").select(model.propensity()), frame.select(model.propensity()))
