@@ -1,5 +1,6 @@
 """The commands that weight, check, match and score. Importing this gives the application all of its commands."""
 
+from pathlib import Path
 from typing import Annotated
 
 import polars as pl
@@ -20,6 +21,7 @@ from polars_psw._cli.matching import MatchFlags
 from polars_psw._cli.output import interruptibly, send_rows, send_table
 from polars_psw._cli.reading import InputFlags
 from polars_psw._cli.score_flags import ScoreFlags
+from polars_psw._files.changes import FileStates, files_of
 from polars_psw._model import file
 from polars_psw._model.subgroups import text_inputs
 from polars_psw._output.words import Words
@@ -145,7 +147,9 @@ def score(*, scoring: ScoreFlags, output: Output = None, source: InputFlags) -> 
     """
     check_destination(output, source.file, WRITERS)
     recipe = scoring.load(output)
-    with preferring(scoring.progress):
-        frame = source.scan_for(output, scoring, used=scoring.columns(recipe), labels=text_inputs(recipe))
-    run = scoring.on(recipe, frame)
-    send_rows(run.rows(), output, run.added, gated=scoring.max_drift is not None)
+    files = FileStates(files_of([Path(source.file).expanduser()]))
+    with files.blamed():
+        with preferring(scoring.progress):
+            frame = source.scan_for(output, scoring, used=scoring.columns(recipe), labels=text_inputs(recipe))
+        run = scoring.on(recipe, frame, files)
+        send_rows(run.rows(), output, run.added, gated=scoring.max_drift is not None)

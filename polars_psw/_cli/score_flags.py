@@ -16,6 +16,7 @@ from polars_psw._cli.flags import ShowProgress, Text, Texts, panel, refuse
 from polars_psw._cli.gate import GateError
 from polars_psw._cli.score_run import ScoreRun, Weighing
 from polars_psw._cli.stderr import reporter
+from polars_psw._files.changes import FileStates
 from polars_psw._model import file, inputs
 from polars_psw._model.drift import require_record, sources_of
 from polars_psw._model.expressions import WEIGHT, tilt_of
@@ -68,7 +69,7 @@ class ScoreFlags:
         sources = [*sources_of(recipe), recipe.frequency, recipe.treatment if self.estimand else None]
         return [source.name for source in sources if source is not None and source.name is not None]
 
-    def on(self, recipe: Recipe, frame: pl.LazyFrame) -> ScoreRun:
+    def on(self, recipe: Recipe, frame: pl.LazyFrame, files: FileStates) -> ScoreRun:
         """The run that the flags describe."""
         schema = frame.collect_schema()
         catalogue = Catalogue(schema)
@@ -80,6 +81,7 @@ class ScoreFlags:
         return ScoreRun(
             recipe=recipe,
             frame=frame,
+            files=files,
             subset=subset,
             scores=scores,
             weighing=weighing,

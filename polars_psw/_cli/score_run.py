@@ -15,7 +15,7 @@ from polars_psw._base.progress import Progress
 from polars_psw._cli.gate import GateError
 from polars_psw._cli.unscored import Unscored
 from polars_psw._engine.workers import quiet_numerics
-from polars_psw._files.changes import watching
+from polars_psw._files.changes import FileStates
 from polars_psw._model import gate, inputs
 from polars_psw._model.batches import (
     BatchScorer,
@@ -76,6 +76,7 @@ class ScoreRun:
 
     recipe: Recipe
     frame: pl.LazyFrame
+    files: FileStates  # as they were before they were opened
     subset: pl.Expr | None
     scores: list[str]  # the names of the new columns
     weighing: Weighing | None
@@ -100,7 +101,7 @@ class ScoreRun:
         extra = {key: column.expr for key, column in self.weighing.factors.items()} if self.weighing else {}
         extra[_CHOSEN] = pl.lit(True) if self.subset is None else self.subset.fill_null(False)
         tally, height = None, 0
-        with watching(self.frame), closing(Progress(self.progress)) as progress:
+        with closing(Progress(self.progress)) as progress:
             for rows in read_in_batches(self.frame.with_columns(**extra)):
                 rows = self._with_chosen(rows, unscored)
                 chosen = rows if rows[_CHOSEN].all() else rows.filter(_CHOSEN)
@@ -113,6 +114,7 @@ class ScoreRun:
                 yield rows.hstack(new if chosen.height == rows.height else _spread(new, rows[_CHOSEN]))
                 height += rows.height
                 progress.advance(rows.height)
+        self.files.check()
         self._conclude(tally, unscored, height)
 
     def _with_chosen(self, rows: pl.DataFrame, unscored: Unscored) -> pl.DataFrame:

@@ -19,35 +19,50 @@ _NO_LONGER_THERE = (pl.exceptions.ColumnNotFoundError, pl.exceptions.SchemaError
 _ABOUT_A_FILE = re.compile(r"parquet|thrift|out.of.spec|\bipc\b|decompress|zstd|snappy", re.IGNORECASE)
 
 
-@contextmanager
-def unchanged(files: Iterable[Path]) -> Iterator[None]:
-    """Raise if one of the files changes during the block, in place of any error that the change caused there."""
-    before = {file: _state(file) for file in files}
+class FileStates:
+    """How some files are now, to be compared with how they are later."""
 
-    def check() -> None:
-        for file, state in before.items():
+    def __init__(self, files: Iterable[Path]) -> None:
+        self._before = {file: _state(file) for file in files}
+
+    def check(self) -> None:
+        """Raise if one of them has changed."""
+        for file, state in self._before.items():
             if _state(file) != state:
                 raise DataError(
                     f"{file} was changed or removed while it was being read. Wait until it is complete, and run again.",
                     code="source_changed",
                 )
 
-    try:
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """An error in the block gives way to that of a change, which will have been its cause."""
+        try:
+            yield
+        except (Exception, pl.exceptions.PanicException):
+            self.check()
+            raise
+
+
+@contextmanager
+def unchanged(files: Iterable[Path]) -> Iterator[None]:
+    """Raise if one of the files changes during the block."""
+    states = FileStates(files)
+    with states.blamed():
         yield
-    except (Exception, pl.exceptions.PanicException):
-        check()
-        raise
-    check()
+    states.check()
 
 
 @contextmanager
 def watching(query: pl.LazyFrame) -> Iterator[None]:
     """The same around a read of a query, for the files that it reads. A fault of theirs gets their name."""
+    paths = []
     try:
-        with unchanged(_own_files(paths_shown(query))):
+        paths = paths_shown(query)
+        with unchanged(files_of(paths)):
             yield
     except _FAULTS as error:
-        _blame_file(query, error)
+        _blame_file(query, paths, error)
         raise
 
 
@@ -59,7 +74,7 @@ def _state(file: Path) -> tuple[int, ...] | None:
     return status.st_size, status.st_mtime_ns, status.st_ino
 
 
-def _own_files(paths: Iterable[Path]) -> list[Path]:
+def files_of(paths: Iterable[Path]) -> list[Path]:
     """The files that are named outright, and the files of data in the folders and patterns."""
     found: list[Path] = []
     for path in paths:
@@ -69,22 +84,21 @@ def _own_files(paths: Iterable[Path]) -> list[Path]:
     return list(dict.fromkeys(found))
 
 
-def _blame_file(query: pl.LazyFrame, error: BaseException) -> None:
+def _blame_file(query: pl.LazyFrame, paths: list[Path], error: BaseException) -> None:
     """Raise if a file is at fault. Otherwise the fault lies in the user's expressions."""
     reason = str(error).strip().partition("\n")[0]
     if not isinstance(error, (OSError, pl.exceptions.PanicException, *_NO_LONGER_THERE)) and not _ABOUT_A_FILE.search(
         reason
     ):
         return
-    paths = []
     with suppress(*_FAULTS):
-        paths = paths_read(query) or paths_shown(query)
+        paths = paths_read(query) or paths
     if isinstance(error, FileNotFoundError):
         gone = [str(path) for path in paths if not path.exists() and path.name in reason] or [reason]
         raise DataError(
             f"An input cannot be found any more: {listing(gone)}. Restore it.", code="file_not_found"
         ) from error
-    columnar = [file for file in _own_files(paths) if named_format(file) in ("parquet", "arrow", None)]
+    columnar = [file for file in files_of(paths) if named_format(file) in ("parquet", "arrow", None)]
     for file in columnar:
         if named_format(file) == "parquet" or first_bytes(file).startswith(b"PAR1"):
             with reading(file):
