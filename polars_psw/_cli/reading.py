@@ -59,10 +59,12 @@ class InputFlags:
         `labels` are the known levels of columns that are to be read as text.
         """
         if output is not None and Path(output).suffix.lower() != ".csv":
-            return self._scan(list, labels)
-        return self._scan(partial(_named_columns, [*map(asdict, flags), {"used": used}]), labels)
+            return self._scan(list, labels, used)
+        return self._scan(partial(_named_columns, [*map(asdict, flags), {"used": used}]), labels, used)
 
-    def _scan(self, to_type: Callable[[Sequence[str]], Sequence[str]], labels: _Labels | None = None) -> pl.LazyFrame:
+    def _scan(
+        self, to_type: Callable[[Sequence[str]], Sequence[str]], labels: _Labels | None = None, used: Sequence[str] = ()
+    ) -> pl.LazyFrame:
         sheet = self.sheet
         overrides = Overrides(
             separator="\t" if self.separator == r"\t" else self.separator,
@@ -75,7 +77,7 @@ class InputFlags:
             value_labels=self.value_labels or None,
             known_labels=labels,
         )
-        table = open_files(self.file, cast(Format | None, self.input_format), overrides, to_type)
+        table = open_files(self.file, cast(Format | None, self.input_format), overrides, to_type, used)
         if table.record.is_empty:
             raise no_rows(self.file)
         return table.stacked()

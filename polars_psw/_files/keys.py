@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
@@ -24,13 +24,18 @@ class FolderKeys:
     values: dict[str, list[str | None]]
 
     @classmethod
-    def of(cls, files: Sequence[Path], path: str | os.PathLike[str]) -> "FolderKeys":
-        """From the folders below what the caller named, and from any that end the named path itself."""
-        if Path(path).expanduser().is_file():
-            return cls([{} for _ in files], {})
+    def of(cls, files: Sequence[Path], path: str | os.PathLike[str], needed: Collection[str] = ()) -> "FolderKeys":
+        """From the folders below what the caller named, and from any that end the named path itself.
+
+        A file that is named outright gets only the keys that are `needed`.
+        """
         base = base_folder(path)
         top = base.parents[len(list(takewhile(_is_key, [base, *base.parents]))) - 1] if _is_key(base) else base
         of_files = [dict(_pair(name) for name in file.parent.relative_to(top).parts if "=" in name) for file in files]
+        if Path(path).expanduser().is_file():
+            of_files = [{key: value for key, value in own.items() if key in needed} for own in of_files]
+        if not any(of_files):
+            return cls(of_files, {})
         values: dict[str, dict[str | None, None]] = {}
         for key, value in [*(pair for own in of_files for pair in own.items()), *_all_pairs(files, top)]:
             values.setdefault(key, {})[value] = None

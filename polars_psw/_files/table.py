@@ -1,7 +1,7 @@
 """The table at a path, file by file. Both `scan` and `Partitions` begin here, so they see the same rows."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -46,23 +46,28 @@ def open_files(
     format: Format | None,
     overrides: Overrides,
     to_type: Callable[[Sequence[str]], Sequence[str]] = list,
+    needed: Collection[str] = (),
 ) -> FileTable:
-    """Find the files and read their schemas. Of a text file's columns, `to_type` picks those to parse."""
+    """Find the files and read their schemas. Of a text file's columns, `to_type` picks those to parse.
+
+    The `needed` columns are looked for in the names of a single file's folders too.
+    """
     files = data_files(path, keep_notes=format is not None)
     with unchanged(files):
         format = detect_format(files, format)
         overrides.check_applies(format, os.fspath(path))
-        return _open(path, files, format, overrides, to_type)
+        return _open(path, files, FolderKeys.of(files, path, needed), format, overrides, to_type)
 
 
 def _open(
     path: str | os.PathLike[str],
     files: list[Path],
+    keys: FolderKeys,
     format: Format,
     overrides: Overrides,
     to_type: Callable[[Sequence[str]], Sequence[str]],
 ) -> FileTable:
-    keys, origin = FolderKeys.of(files, path), Origin.new(Path(path))
+    origin = Origin.new(Path(path))
     if format != "csv":
         return _open_typed_files(origin, files, keys, format, overrides)
     text = TextFiles(files, keys, overrides, os.fspath(path), to_type)

@@ -212,8 +212,10 @@ def test_a_model_whose_months_were_text_scores_them_as_numbers(toy, suffix):
     model.save("model.json")
     lake(toy, suffix, "month", ["09", "10"])
     same(psw.scan("lake").select(model.propensity()), frame.select(model.propensity()))
-    assert run(["score", "lake/year=2024/month=09", *SCORE]) == 0
-    same(pl.read_parquet("out.parquet").select("propensity"), frame.head(200).select(model.propensity()))
+    for path in ("lake/year=2024/month=09", f"lake/year=2024/month=09/rows.{suffix}"):
+        assert run(["score", path, *SCORE]) == 0
+        same(pl.read_parquet("out.parquet").select("propensity"), frame.head(200).select(model.propensity()))
+    assert "month" not in psw.scan(path).collect_schema()
 
 
 @pytest.mark.parametrize("path", [".", "lake", "lake/year=2024/month=1", "lake/*/month=2/*.parquet"])
