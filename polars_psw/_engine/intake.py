@@ -31,19 +31,19 @@ def open_frame(frame: Any) -> tuple[Opened, Catalogue]:
         opened = open_partitions(frame)
         alignment = opened.alignment
         frames = [alignment.apply(part).drop(cs.by_name(alignment.conflicts)) for part in opened.parts]
-        return opened, _catalogue(pl.concat(frames), alignment.schema, [])
-    factors: list[str] = []  # Polars has no categorical of numbers, so it would forget that they are levels
+        return opened, _catalogue(pl.concat(frames), alignment.schema, {})
+    factors: dict[str, list[str]] = {}  # Polars would forget that numbers are levels, and the order of any
     if _is(frame, "pyarrow.dataset", "Dataset"):
-        factors = _dictionaries(frame.schema)
+        factors = {name: [] for name in _dictionaries(frame.schema)}
         frame = _from_dataset(frame)
     elif _is(frame, "pyarrow", "Table", "RecordBatch"):
-        factors = _dictionaries(frame.schema)
+        factors = {name: _arrow_order(frame.column(name)) for name in _dictionaries(frame.schema)}
         frame = _from_arrow(frame)
     elif _is(frame, "pandas", "DataFrame"):
         if frame.columns.has_duplicates:
             repeated = frame.columns[frame.columns.duplicated()][0]
             raise DataError(f"Column names must differ, but {repeated!r} repeats. Rename one.", code="name_clash")
-        factors = [str(name) for name, values in frame.items() if _is_categorical(values.dtype)]
+        factors = {str(name): _pandas_order(values) for name, values in frame.items() if _is_categorical(values.dtype)}
         frame = pl.DataFrame([_from_pandas(str(name), values) for name, values in frame.items()])
     if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
         raise DataError(
@@ -85,7 +85,7 @@ def _spill_folder(spill: object) -> bool | Path:
     return folder
 
 
-def _catalogue(frame: pl.LazyFrame, schema: pl.Schema, factors: list[str]) -> Catalogue:
+def _catalogue(frame: pl.LazyFrame, schema: pl.Schema, factors: dict[str, list[str]]) -> Catalogue:
     watch = CodeWatch(frame)
     watch.refuse_empty_file()
     return Catalogue(schema, factors, watch=watch)
@@ -131,20 +131,23 @@ def _from_arrow(table: Any) -> pl.DataFrame:
     for field in table.schema:
         if getattr(field.type, "extension_name", None) in ("pandas.period", "pandas.interval"):
             frame = frame.with_columns(_from_pandas(field.name, table.select([field.name]).to_pandas().iloc[:, 0]))
-        elif _is_ordered(field.type):
-            frame = frame.with_columns(_ordered_levels(field.name, table.column(field.name)))
     return frame
 
 
-def _is_ordered(arrow_type: Any) -> bool:
-    """Whether it is an Arrow category of text whose levels have a declared order."""
-    return bool(getattr(arrow_type, "ordered", False)) and "string" in str(arrow_type.value_type)
-
-
-def _ordered_levels(name: str, values: Any) -> pl.Series:
+def _arrow_order(values: Any) -> list[str]:
+    """The levels of an Arrow category, if they are text with a declared order."""
+    if not values.type.ordered or "string" not in str(values.type.value_type):
+        return []
     chunks = getattr(values, "chunks", [values])
-    levels = dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.drop_null().to_pylist())
-    return pl.Series(name, values).cast(pl.String).cast(pl.Enum(list(levels)))
+    return list(dict.fromkeys(level for chunk in chunks for level in chunk.dictionary.drop_null().to_pylist()))
+
+
+def _pandas_order(values: Any) -> list[str]:
+    """The same for a pandas category."""
+    if hasattr(values.dtype, "pyarrow_dtype"):
+        return _arrow_order(sys.modules["pyarrow"].array(values))
+    is_ordered_text = values.cat.ordered and values.cat.categories.inferred_type == "string"
+    return list(values.cat.categories) if is_ordered_text else []
 
 
 def _is_categorical(dtype: Any) -> bool:
@@ -159,8 +162,6 @@ def _from_pandas(name: str, values: Any) -> pl.Series:
     pandas = sys.modules["pandas"]
     if isinstance(values.dtype, pandas.SparseDtype):
         values = values.sparse.to_dense()
-    if _is_ordered(getattr(values.dtype, "pyarrow_dtype", None)):
-        return _ordered_levels(name, sys.modules["pyarrow"].chunked_array(values.array.__arrow_array__()))
     if isinstance(values.dtype, pandas.IntervalDtype):
         values = values.astype("category")
     if values.dtype == "category":
@@ -168,8 +169,6 @@ def _from_pandas(name: str, values: Any) -> pl.Series:
         if kind == "interval":  # as pandas.cut gives
             levels = [str(level) for level in values.cat.categories]
             return pl.Series(name, values.cat.rename_categories(levels)).cast(pl.String).cast(pl.Enum(levels))
-        if kind == "string" and values.cat.ordered:
-            return pl.Series(name, values).cast(pl.String).cast(pl.Enum(list(values.cat.categories)))
         if kind == "period":
             values = values.astype(values.cat.categories.dtype)
     if isinstance(values.dtype, pandas.PeriodDtype):

@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -27,13 +28,16 @@ class Catalogue:
     def __init__(
         self,
         schema: pl.Schema,
-        factors: Collection[str] = (),
+        factors: Mapping[str, Sequence[str]] | None = None,
         computed: Sequence[Column] = (),
         watch: CodeWatch | None = None,
     ) -> None:
-        """`factors` hold numbers that their source declared categorical. `computed` are there already, in `stored`."""
+        """`factors` are the columns that their source declared categorical, each with any order of its text.
+
+        `computed` are there already, in `stored`.
+        """
         self.schema = schema
-        self.factors = factors
+        self.factors = factors or {}
         self.watch = watch  # told how columns are used, so that it can warn where a file's codes are misused
         self._computed = computed
         self._columns: dict[tuple[str, str, bool], list[tuple[pl.Expr, Column]]] = {}
@@ -87,6 +91,10 @@ class Catalogue:
             raise DataError(subject(role), finding, code="column_type")
         if self.watch and given.name:
             self.watch.as_levels(given.name)
+        if given.name and (order := self.factors.get(given.name)):
+            # Not in the frame itself, where the user's expressions could no longer give the column another value.
+            ordered = pl.Enum(order)
+            return self._keyed(replace(given, dtype=ordered), given.expr.cast(pl.String).cast(ordered), numeric=False)
         return self._keyed(given, given.expr.fill_nan(None) if given.dtype.is_float() else given.expr, numeric=False)
 
     def unit(self, specs: object, role: Part) -> Column:

@@ -175,10 +175,16 @@ def test_a_year_has_no_thousands_separator_and_an_amount_has(toy):
         lambda f: pa.Table.from_pandas(f).to_pandas(types_mapper=pd.ArrowDtype),
     ],
 )
+@QUIET
 def test_ordered_levels_keep_their_order(toy, convert):
     bands = ["<40", "40-64", ">=65", "90+"]
     frame = convert(toy.to_pandas().assign(age=pd.Categorical(bands * 100, bands, ordered=True)))
     assert psw.Design(frame, "z", "age").table_one()["level"].unique(maintain_order=True).to_list() == bands
+    assert psw.Design(frame, "z", "a", by="age").wate("y")["age"].to_list() == bands
+    assert psw.tudor(frame, "z", ["a", "age"], caliper=None).fit().coefficients["term"][-1] == "age=90+"
+    assert psw.Design(frame, "age", "a", groups=bands[::-1]).means("y")["group"].to_list() == bands[::-1]
+    recoded = pl.when(pl.col("a") > 1).then(pl.lit("other")).otherwise("age").alias("recoded")
+    assert psw.Design(frame, "z", recoded).fit().coefficients.height == 5
 
 
 def words(page):
