@@ -82,6 +82,11 @@ def test_marked_confounders_of_every_form():
     design(["x", "twin", "v"], "x").wate("y")  # the twin stands in for it
 
 
+def test_a_category_that_few_rows_have_is_not_missing():
+    second = pl.when(pl.col("x") > 1.3).then(pl.lit("cancer")).when(pl.col("x") < -1.3).then(pl.lit("asthma"))
+    psw.Design(confounded(3000, 1).with_columns(second=second), "z", ["second", "v"], missing="indicator").wate("y")
+
+
 def test_one_group_enters_later():
     with warns("late_entry", r"(?s)later in group True.*Add 'start' to the covariates"):
         assert not covers(hazard_ratio(trial(20_000, 0)), 1)

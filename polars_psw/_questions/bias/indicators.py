@@ -17,6 +17,7 @@ from polars_psw._weights.state import Question
 
 _MATERIAL = 0.5  # standard errors. A bias of that size leaves a 95% interval with a coverage of 92%.
 _TOGETHER = 0.8  # covariates whose flags correlate more than this go missing together, and so cannot stand in
+_MOSTLY = 0.5  # a category that more rows lack is one that few have, as a second diagnosis is: its gaps mean "none"
 _MOST_TESTED = 8
 
 
@@ -94,6 +95,8 @@ def _gaps(marked: list[Column], encoding: Encoding, products: Products) -> list[
         flag = next((place for place in owned[column.key] if encoding.names[place] == mark), None)
         places = np.array([p for p in owned[column.key] if kept[p] and mark not in encoding.names[p]], dtype=int)
         if flag is None or not len(places) or not 0 < means[flag] < 1:
+            continue
+        if not column.numeric and means[flag] > _MOSTLY:
             continue
         alike = next((gap for gap in found if _correlation(products.gram, gap.flag, flag) > _TOGETHER), None)
         if alike is None:
