@@ -1,7 +1,6 @@
 """The flags for exact balance, and for weighting to another population."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Annotated
 
 import polars as pl
@@ -10,7 +9,6 @@ from polars_psw._base.errors import DataError
 from polars_psw._cli import syntax
 from polars_psw._cli.destination import check_destination
 from polars_psw._cli.flags import SWITCH, Text, Texts, panel, refuse
-from polars_psw._cli.formats import TABLE_SUFFIXES
 from polars_psw._files.scan import scan
 from polars_psw._spec.estimands import Estimand, population
 from polars_psw._weights.state import DesignState
@@ -54,7 +52,7 @@ class PopulationFlags:
     def protect(self, output: str | None) -> None:
         """Refuse an output that would overwrite the population's file."""
         if self.population_file is not None:
-            check_destination(output, self.population_file, [*TABLE_SUFFIXES, Path(output or "").suffix.lower()])
+            check_destination(output, self.population_file)
 
     def _means(self) -> dict[str, float]:
         means = {}

@@ -11,8 +11,11 @@ from polars_psw._base.messages import listing
 from polars_psw._files.finding import locate, would_read
 
 
-def check_destination(output: str | None, scanned: str, suffixes: Collection[str]) -> None:
-    """Refuse a bad destination for the results from the path `scanned`, before any work is done."""
+def check_destination(output: str | None, scanned: str, suffixes: Collection[str] | None = None) -> None:
+    """Refuse a bad destination for the results from the path `scanned`, before any work is done.
+
+    Without `suffixes`, any will do.
+    """
     if output is None:
         if _is_stdout(locate(scanned)):
             raise DataError(
@@ -26,7 +29,7 @@ def check_destination(output: str | None, scanned: str, suffixes: Collection[str
             f"--output {output!r} is the input, which is never overwritten. Choose another path.",
             code="overwrites_input",
         )
-    if target.suffix.lower() not in suffixes:
+    if suffixes is not None and target.suffix.lower() not in suffixes:
         raise DataError(
             f"--output must end in {'one of ' * (len(suffixes) > 1)}{listing(suffixes)}; got {output!r}.",
             code="bad_argument",

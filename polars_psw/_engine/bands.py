@@ -14,12 +14,11 @@ from polars_psw._engine.batches import Batch, Block
 from polars_psw._engine.grouping import Grouping
 from polars_psw._engine.local_source import LocalSource
 from polars_psw._engine.passes import Pass
-from polars_psw._engine.source import Source
+from polars_psw._engine.source import LEAST_ROOM, Source
 from polars_psw._engine.workers import Workers
 from polars_psw._numeric.plan import Plan, Task, total
 from polars_psw._spec.columns import Column
 
-LEAST_ROOM = 1 << 26  # bytes for a band, however low the limit
 _CELL_BYTES = 16  # a number and its copy as an array, or a short text
 
 

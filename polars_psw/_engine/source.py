@@ -21,7 +21,7 @@ T = TypeVar("T")
 FEWEST_ROWS, MOST_ROWS = 1000, 32 * BLOCK_ROWS
 _PAIR_BYTES = 64  # for each row of a block and each pair of groups: some eight arrays of floats
 _FEW_GROUPS = 4  # up to here, those arrays are no larger than the others
-_LEAST_WORKING_ROOM = 1 << 26
+LEAST_ROOM = 1 << 26  # bytes to work in, however low the limit
 
 
 class Source(ABC):
@@ -48,7 +48,7 @@ class Source(ABC):
 
     def make_room(self, groups: int) -> None:
         """Work on shorter blocks and fewer threads, if the arrays for each pair of so many groups call for that."""
-        room, row_bytes = max(self.limit, _LEAST_WORKING_ROOM), _PAIR_BYTES * groups**2
+        room, row_bytes = max(self.limit, LEAST_ROOM), _PAIR_BYTES * groups**2
         if row_bytes * FEWEST_ROWS > room:
             raise DataError(
                 f"{groups:,} groups need about {row_bytes * FEWEST_ROWS / 1e9:,.2f} GB to work in, which is above ",

@@ -87,9 +87,8 @@ def files_of(paths: Iterable[Path]) -> list[Path]:
 def _blame_file(query: pl.LazyFrame, paths: list[Path], error: BaseException) -> None:
     """Raise if a file is at fault. Otherwise the fault lies in the user's expressions."""
     reason = str(error).strip().partition("\n")[0]
-    if not isinstance(error, (OSError, pl.exceptions.PanicException, *_NO_LONGER_THERE)) and not _ABOUT_A_FILE.search(
-        reason
-    ):
+    is_of_that_kind = isinstance(error, (OSError, pl.exceptions.PanicException, *_NO_LONGER_THERE))
+    if not is_of_that_kind and not _ABOUT_A_FILE.search(reason):
         return
     with suppress(*_FAULTS):
         paths = paths_read(query) or paths

@@ -107,9 +107,9 @@ def would_read(path: str | os.PathLike[str], targets: Sequence[Path]) -> bool:
     return _lie_in(targets, matches(str(pattern)))
 
 
-def reads_as_data(path: Path, target: Path) -> bool:
-    """Whether a scan of `path` takes rows from the file at the resolved `target`."""
-    return would_read(path, [target]) and (path.is_file() or not (_is_note(target) or _is_hidden(target.name)))
+def is_passed_over(file: Path) -> bool:
+    """Whether a scan of its folder takes no rows from a file of this name."""
+    return _is_note(file) or _is_hidden(file.name)
 
 
 def _lie_in(targets: Sequence[Path], places: Iterable[Path]) -> bool:
@@ -170,7 +170,7 @@ def _check_folders(files: Sequence[Path], base: Path) -> None:
                 "Run it again.",
                 code="incomplete_output",
             )
-    for folder in sorted({above for own in folders for above in (own.resolve(), *own.resolve().parents)}):
+    for folder in sorted({above for real in map(Path.resolve, folders) for above in (real, *real.parents)}):
         if os.path.isdir(folder / "_delta_log"):
             warn(
                 f"{folder} is a Delta table, whose files may hold deleted and outdated rows, and those are read too. ",

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._files.detection import named_format
-from polars_psw._files.finding import reads_as_data, would_read
+from polars_psw._files.finding import is_passed_over, would_read
 from polars_psw._files.opening import first_bytes
 from polars_psw._files.origin import held_open, paths_read, plans_can_be_read, python_source_names, with_ancestors
 from polars_psw._files.part_set import part_paths
@@ -45,7 +45,7 @@ def refuse_input_file(
 
 
 def _holds(path: Path, target: Path) -> bool:
-    return _reaches(path, [target]) and reads_as_data(path, target)
+    return _reaches(path, [target]) and (path.is_file() or not is_passed_over(target))
 
 
 def refuse_input_folder(queries: Sequence[pl.LazyFrame], folder: Path, count: int) -> None:

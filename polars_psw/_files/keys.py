@@ -5,7 +5,6 @@ import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -30,17 +29,18 @@ class FolderKeys:
         A file that is named outright gets only the keys that are `needed`.
         """
         base = base_folder(path)
-        top = base.parents[len(list(takewhile(_is_key, [base, *base.parents]))) - 1] if _is_key(base) else base
+        top = next(folder for folder in (base, *base.parents) if not _is_key(folder))
         of_files = [dict(_pair(name) for name in file.parent.relative_to(top).parts if "=" in name) for file in files]
         if Path(path).expanduser().is_file():
             of_files = [{key: value for key, value in own.items() if key in needed} for own in of_files]
-        if not any(of_files):
-            return cls(of_files, {})
-        values: dict[str, dict[str | None, None]] = {}
-        for key, value in [*(pair for own in of_files for pair in own.items()), *_all_pairs(files, top)]:
-            values.setdefault(key, {})[value] = None
-        used = {key for own in of_files for key in own}
-        return cls(of_files, {key: list(found) for key, found in values.items() if key in used})
+        values: dict[str, dict[str | None, None]] = {}  # each once, in order
+        for own in of_files:
+            for key, value in own.items():
+                values.setdefault(key, {})[value] = None
+        for key, value in _all_pairs(files, top) if values else ():
+            if key in values:
+                values[key][value] = None
+        return cls(of_files, {key: list(found) for key, found in values.items()})
 
     def spellings(self, key: str) -> dict[str | None, str | None]:
         """Each value as it is to be parsed: `09` is 9 if all are whole numbers, and no two are the same one."""

@@ -109,7 +109,10 @@ def origins(plan: str) -> list[Origin]:
 
 def paths_shown(frame: pl.LazyFrame) -> list[Path]:
     """What a query reads by `scan`, and the first files of each of Polars' own scans."""
-    plan = plan_of(frame)
+    return _paths_in(plan_of(frame))
+
+
+def _paths_in(plan: str) -> list[Path]:
     paths = [str(origin.path) for origin in origins(plan)]
     for sources in _NATIVE_SCAN.findall(plan):
         paths += [sources, *sources.split(", ")]
@@ -118,7 +121,8 @@ def paths_shown(frame: pl.LazyFrame) -> list[Path]:
 
 def paths_read(frame: pl.LazyFrame) -> list[Path] | None:
     """All the files, folders and patterns that a query reads; None if that cannot be told."""
-    plan, found = plan_of(frame), paths_shown(frame)
+    plan = plan_of(frame)
+    found = _paths_in(plan)
     if not _NATIVE_SCAN.search(plan):
         return found
     # The plan's text shows two files at most, and not the folder or pattern that they came from.

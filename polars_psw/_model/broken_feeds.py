@@ -57,11 +57,17 @@ def _span(tally: NumberTally, word: str = "to") -> str:
 
 def _overall(tally: NumberTally, places: Ints) -> NumberTally:
     """Of these subgroups together."""
-    n, mean, variance, low, high, outside = (values[places] for values in vars(tally).values())
+    n, means = tally.n[places], tally.mean[places]
     shares = n / max(n.sum(), 1)
-    centre = shares @ mean
-    found = n.sum(), centre, shares @ (variance + (mean - centre) ** 2), np.fmin.reduce(low), np.fmax.reduce(high)
-    return NumberTally(**dict(zip(vars(tally), np.array([*found, outside.sum()])[:, None], strict=True)))
+    mean = shares @ means
+    return NumberTally(
+        n=n.sum(keepdims=True),
+        mean=np.array([mean]),
+        variance=np.array([shares @ (tally.variance[places] + (means - mean) ** 2)]),
+        low=np.fmin.reduce(tally.low[places], keepdims=True),
+        high=np.fmax.reduce(tally.high[places], keepdims=True),
+        outside=tally.outside[places].sum(keepdims=True),
+    )
 
 
 def _has_extreme_scores(tally: RowTally, places: Ints) -> bool:

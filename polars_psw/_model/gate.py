@@ -28,7 +28,10 @@ def failure(recipe: Recipe, new: RowTally, limit: float, absent: Sequence[str] =
     table = _compared(recipe, new)
     chance = _FALSE_ALARMS / max(table["term"].n_unique(), 1)
     with np.errstate(all="ignore"):
-        found = [*_drifted(recipe, new, table, limit, limit, chance), *broken_columns(recipe, new, -math.log(chance))]
+        found = [
+            *_drifted(recipe, new, table, limit, limit, chance, exact=True),
+            *broken_columns(recipe, new, -math.log(chance)),
+        ]
     found = [f"{name!r} is absent" for name in absent] or found
     if not found:
         return None
@@ -43,7 +46,9 @@ def failure(recipe: Recipe, new: RowTally, limit: float, absent: Sequence[str] =
 def warn_if_gross(recipe: Recipe, new: RowTally) -> None:
     """Warn of what hardly happens without a fault, such as a change of units."""
     enough = new.rows.sum() + new.strangers >= _FEWEST_FOR_WARNING
-    if enough and (found := _drifted(recipe, new, _compared(recipe, new), _GROSS_SMD, _GROSS_SHARE, None)):
+    if not enough:
+        return
+    if found := _drifted(recipe, new, _compared(recipe, new), _GROSS_SMD, _GROSS_SHARE, _FALSE_ALARMS, exact=False):
         warn(
             f"The rows are far from those of the fit, so their scores may mean little: {_listed(found)}. Check these "
             "columns and their units, fit the model again, or set your own limit with --max-drift.",
@@ -67,21 +72,27 @@ def _compared(recipe: Recipe, new: RowTally) -> pl.DataFrame:
 
 
 def _drifted(
-    recipe: Recipe, new: RowTally, table: pl.DataFrame, most_smd: float, most_share: float, chance: float | None
+    recipe: Recipe,
+    new: RowTally,
+    table: pl.DataFrame,
+    most_smd: float,
+    most_share: float,
+    chance: float,
+    *,
+    exact: bool,
 ) -> list[str]:
-    """What is past the limits, in words.
+    """What is past the limits and less likely than `chance`, in words.
 
-    Over all rows, a finding must also be less likely than `chance`; or with None, an smd has the usual allowance.
+    Unless the limits are `exact`, an smd over all rows has an allowance too.
     """
     smd_allowance = _STANDARD_ERRORS * (1 / pl.col("n") + 1 / pl.col("fitted_n")).sqrt()
     share_allowance = _STANDARD_ERRORS * (0.25 / pl.col("rows") + 0.25 / pl.col("fitted_rows")).sqrt()
     whole = _pooled(table) if recipe.by else table
-    found = _failures(whole, most_smd + (0 if chance else smd_allowance), most_share, chance or _FALSE_ALARMS)
+    found = _failures(whole, most_smd + (0 if exact else smd_allowance), most_share, chance)
     if recipe.by:
         failed = {row["column"] for row in found}
         large = table.filter(pl.min_horizontal("rows", "fitted_rows") >= _FEWEST_IN_SUBGROUP)
-        each = (chance or _FALSE_ALARMS) / len(recipe.models)
-        own = _failures(large, most_smd + smd_allowance, most_share + share_allowance, each)
+        own = _failures(large, most_smd + smd_allowance, most_share + share_allowance, chance / len(recipe.models))
         found += [row for row in own if row["column"] not in failed]
 
     words = list(dict.fromkeys(_in_words(row, recipe) for row in found))

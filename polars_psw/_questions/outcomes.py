@@ -24,7 +24,7 @@ from polars_psw._inference.methods import VarianceMethod
 from polars_psw._numeric.arrays import Mask
 from polars_psw._numeric.plan import Plan, Shared, both, together, total
 from polars_psw._questions.analysis import Reads
-from polars_psw._questions.bias.checks import check_outcome
+from polars_psw._questions.bias.checks import check_outcomes
 from polars_psw._questions.bias.dropout import check_dropout
 from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._spec.columns import Column
@@ -140,7 +140,7 @@ class Outcomes:
             _outcome_models(question, fitted, self._augment, filled),
             self._dropouts(question, fitted, outcomes, evidence),
         )
-        yield from together(check_outcome(question, fitted, y, evidence) for y in outcomes)
+        yield from check_outcomes(question, fitted, outcomes, evidence)
         names = question.census.groups.names
         return {
             y: Measure(y=own, model=model, dropout=dropout, method=method, names=names)
@@ -165,13 +165,12 @@ class Outcomes:
         def fit(y: Column) -> Plan[Dropout | None]:
             model = DropoutModel(outcome=y, encoding=encoding, names=question.census.groups.names)
             found = yield from model.fit(fitted.scored.row_weights)
-            if found is not None and (message := (yield from check_chances(found))):
-                question.note("dropout", fitted, message)
-            if found is not None and (
-                message := (yield from check_dropout(found, fitted, treatment, covariates, adjusted, evidence))
-            ):
-                question.note("dropout_by_group", fitted, message)
-            if found is None and question.census.holes[y] and lacking:
+            if found is not None:
+                if message := (yield from check_chances(found)):
+                    question.note("dropout", fitted, message)
+                if message := (yield from check_dropout(found, fitted, treatment, covariates, adjusted, evidence)):
+                    question.note("dropout_by_group", fitted, message)
+            elif question.census.holes[y] and lacking:
                 finding = say(
                     "Every {row} that has no value in {y} also lacks {terms}, and is left out for that, so no dropout "
                     "is left to weight for. ",

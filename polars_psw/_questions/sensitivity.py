@@ -11,9 +11,9 @@ from polars_psw._estimators.bounds import MOST_GAMMA, bounds
 from polars_psw._inference.contract import Estimate
 from polars_psw._inference.methods import choose
 from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.plan import Plan, finished, together
+from polars_psw._numeric.plan import Plan, finished
 from polars_psw._questions.analysis import Analysis, Finding, Inquire, Inquiry, Note, Reads
-from polars_psw._questions.bias.checks import check_outcome
+from polars_psw._questions.bias.checks import check_outcomes
 from polars_psw._questions.bias.evidence import Evidence
 from polars_psw._questions.outcomes import outcomes_of
 from polars_psw._questions.tables import TableRows
@@ -81,7 +81,7 @@ class Sensitivity(HiddenConfounding):
             estimators = [partial(bounds_of, question, rows, y, target, gammas) for gammas in self._portions]
             return finished(Inquiry(estimators=estimators))
 
-        yield from together(check_outcome(question, fitted, y, evidence) for y in outcomes)
+        yield from check_outcomes(question, fitted, outcomes, evidence)
         return inquire
 
     def rows(self, finding: Finding, note: Note) -> list[TableRows]:

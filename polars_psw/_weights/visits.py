@@ -17,7 +17,7 @@ from polars_psw._encoding.encoding import Encoding
 from polars_psw._encoding.inspection import by_column
 from polars_psw._engine.batches import Block
 from polars_psw._engine.selection import Selection
-from polars_psw._engine.source import Source
+from polars_psw._engine.source import LEAST_ROOM, Source
 from polars_psw._engine.workers import quiet_numerics
 from polars_psw._numeric.plan import Plan, attempt, finished, together, total, within
 from polars_psw._spec import estimands
@@ -162,7 +162,7 @@ class Visitor:
             return 1
         levels = sum(len(values) for values in self.fitter.census.levels.values())
         coefficients = (self.roles.group_count - 1) * (1 + len(self.roles.terms) // 2 + levels)
-        room = max(source.limit // 2, 1 << 26)
+        room = max(source.limit // 2, LEAST_ROOM)
         return max(1, min(MOST_AT_ONCE, room // (WORKING_BYTES * coefficients**2)))
 
     def _settled(self, result: T | _Failure) -> T | None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from polars_psw._engine.batches import Block
 from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.plan import Plan
+from polars_psw._numeric.plan import Plan, together
 from polars_psw._questions.bias.evidence import Columns, Evidence
 from polars_psw._questions.bias.indicators import check_indicators, marked_covariates
 from polars_psw._questions.bias.late_entry import check_entries, surplus_events
@@ -15,18 +15,24 @@ from polars_psw._weights.fitting import FittedSubgroup
 from polars_psw._weights.state import Question
 
 
-def check_outcome(question: Question, fitted: FittedSubgroup, y: Column, evidence: Evidence) -> Plan[None]:
-    """Warn if a covariate with missing values still confounds this outcome."""
+def check_outcomes(
+    question: Question, fitted: FittedSubgroup, outcomes: list[Column], evidence: Evidence
+) -> Plan[None]:
+    """Warn if a covariate with missing values still confounds one of these outcomes."""
     marked = marked_covariates(question)
     if not marked or not evidence.is_weighted:
         return
     encoding = yield from question.encoding(fitted, question.roles.balanced_terms)
-    columns = Columns(encoding=encoding, fitted=fitted, responses=lambda block: block.values(y.key)[None])
-    products = yield from columns.products()
-    if products and (
-        found := (yield from check_indicators(marked, columns, products, products.response(0), y, evidence))
-    ):
-        question.note("indicator_confounder", fitted, found)
+
+    def check(y: Column) -> Plan[None]:
+        columns = Columns(encoding=encoding, fitted=fitted, responses=lambda block: block.values(y.key)[None])
+        products = yield from columns.products()
+        if products is None:
+            return
+        if found := (yield from check_indicators(marked, columns, products, products.response(0), y, evidence)):
+            question.note("indicator_confounder", fitted, found)
+
+    yield from together(map(check, outcomes))
 
 
 def check_follow_up(question: Question, fitted: FittedSubgroup, asked: FollowUp, evidence: Evidence) -> Plan[None]:

@@ -72,13 +72,13 @@ def _paths(products: Products, gap: _Gap, group: int, response: Floats) -> list[
     """Two pairs of columns. Their products test whether the covariates predict the response, and then the group."""
     inverse, places = products.inverse, gap.places
     beta = products.coefficients(response)
+    own = products.unexplained(places)
+    *beside_group, group_on_the_rest = products.unexplained(np.append(places, group))
     group_residual = inverse[group] / inverse[group, group]
     # The part of the covariates that predicts the one is chosen without the other, so that the choice costs nothing.
-    predicts_group = -group_residual[places] @ products.unexplained(places)
-    with_group = np.append(places, group)
-    predicts_response = beta[places] @ products.unexplained(with_group)[:-1]
-    group_on_the_rest = products.unexplained(with_group)[-1]
-    response_on_the_rest = response - beta + beta[places] @ products.unexplained(places)
+    predicts_group = -group_residual[places] @ own
+    predicts_response = beta[places] @ np.array(beside_group)
+    response_on_the_rest = response - beta + beta[places] @ own
     return [predicts_group, response_on_the_rest, predicts_response, group_on_the_rest]
 
 

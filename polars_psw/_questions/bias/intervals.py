@@ -1,14 +1,17 @@
 """Start-stop rows, several for each person. Scores that were fitted to them would weigh people by their follow-up."""
 
+import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option
 from polars_psw._encoding.census import considered
 from polars_psw._engine.batches import Block
+from polars_psw._engine.grouping import row_hashes
 from polars_psw._engine.selection import Selection
+from polars_psw._numeric.arrays import Ints
 from polars_psw._numeric.plan import total, within
-from polars_psw._spec.columns import Column, is_text
+from polars_psw._spec.columns import Column
 from polars_psw._weights.state import Question
 
 _MOST_ROWS = 200_000  # beyond these, a share of the people is looked at
@@ -24,12 +27,11 @@ def refuse_intervals(question: Question, entry: Column, time: Column) -> None:
     fixed = [column for column in covariates if not column.given.roots & entry.given.roots][:_MOST_COVARIATES]
     ways = [columns for columns in ([roles.psu] if roles.psu else [], fixed) if columns]
     every = 1 + question.census.height // _MOST_ROWS
-    keys = [entry.key, time.key, *(column.key for columns in [*ways, roles.keys] for column in columns)]
 
     def sampled(run: Block) -> tuple[list[pl.DataFrame], ...]:
-        times = {"start": entry.number, "stop": time.number, "part": _hashed(roles.keys)}
-        people = {f"way {i}": _hashed([*columns, *roles.keys]) for i, columns in enumerate(ways)}
-        rows = run.select(dict.fromkeys(keys)).with_columns(**times, **people).select(*times, *people)
+        people = {f"way {i}": _hashed(run, [*columns, *roles.keys]) for i, columns in enumerate(ways)}
+        times = {"start": run.values(entry.key), "stop": run.values(time.key)}
+        rows = pl.DataFrame({**times, "part": _hashed(run, roles.keys), **people})
         rows = rows.filter(_START < _STOP, _STOP.is_not_nan())
         most = 1000 + 2 * run.height // every  # or a key that very many rows share would bring them all
         chosen = [rows.select(_START, _STOP, who=way).filter(_WHO % every == 0).head(most) for way in people]
@@ -50,10 +52,10 @@ def refuse_intervals(question: Question, entry: Column, time: Column) -> None:
         raise _refusal(entry, time, share, "another")
 
 
-def _hashed(columns: list[Column]) -> pl.Expr:
-    """A categorical's codes differ between processes, so its text is hashed."""
-    values = [pl.col(c.key).cast(pl.String) if is_text(c.given.dtype) else pl.col(c.key) for c in columns]
-    return pl.struct(values).hash() if values else pl.lit(0, pl.UInt64)
+def _hashed(run: Block, columns: list[Column]) -> Ints:
+    """The same number for the rows that agree in these columns."""
+    keys = dict.fromkeys(column.key for column in columns)
+    return row_hashes(run.select(keys)) if keys else np.zeros(run.height, dtype=int)
 
 
 def _share_carried_on(rows: pl.DataFrame) -> float:
