@@ -14,9 +14,9 @@ from polars_psw._api import namespace as _namespace  # noqa: F401
 from polars_psw._api.design import Design
 from polars_psw._api.tudor import match, tudor
 from polars_psw._base.errors import DataError, FitError, PswError, PswWarning
-from polars_psw._engine.partitions import Partitions
-from polars_psw._files.scan import scan
-from polars_psw._model.model import PropensityModel
+from polars_psw._data.sources.partitions import Partitions
+from polars_psw._io.scan import scan
+from polars_psw._methods.scoring.model import PropensityModel
 from polars_psw._spec.estimands import Estimand, clipped, focal, population, trimmed
 from polars_psw._spec.options import Bootstrap, Learner, Outcome, Survey
 from polars_psw._spec.terms import factor, interact, poly, spline

@@ -1,7 +1,7 @@
 import pytest
 from helpers import simulate
 
-from polars_psw._engine import source
+from polars_psw._data.sources import source
 
 
 @pytest.fixture(scope="session")

@@ -6,13 +6,15 @@ from typing import Any, Generic, Literal, Self, TypeAlias, TypeVar, cast
 
 import polars as pl
 
-from polars_psw._questions import balance, summary
-from polars_psw._questions.analysis import Analysis, analysed
-from polars_psw._questions.effect import Effects
-from polars_psw._questions.follow_up import FollowUp
-from polars_psw._questions.sections import Breakdown
-from polars_psw._questions.survival_contrasts import HazardRatios, RestrictedMeans, Risks
-from polars_psw._questions.tables import Table
+from polars_psw._methods.balance import balance
+from polars_psw._methods.balance.summary import Summary
+from polars_psw._methods.effects.wate import Effects
+from polars_psw._methods.survival.contrasts import HazardRatios, RestrictedMeans, Risks
+from polars_psw._methods.survival.follow_up import FollowUp
+from polars_psw._run.breakdown import Breakdown
+from polars_psw._run.request import Request
+from polars_psw._run.runner import Runner
+from polars_psw._run.table import Table
 from polars_psw._spec.columns import IntoColumn, IntoColumns
 from polars_psw._spec.estimands import IntoEstimands
 from polars_psw._spec.options import Compare, Outcome, Scales, StandardError
@@ -36,8 +38,8 @@ class Answers(Generic[F]):
     def _frame(self, table: Table) -> F:
         return cast(F, table.frame(eager=self._eager))
 
-    def _analysed(self, analysis: Analysis) -> F:
-        return self._frame(analysed(analysis, self._breakdown))
+    def _answer(self, request: Request[Any]) -> F:
+        return self._frame(Runner(request, self._breakdown).table())
 
     def balance(self, estimand: IntoEstimands = "ato", *, covariates: Covariates | None = None, ks: bool = False) -> F:
         """Compare the groups on each covariate, before and after weighting.
@@ -83,7 +85,7 @@ class Answers(Generic[F]):
         │ ato        ┆ bmi  ┆ 26.9 ┆ 26.9           ┆ 0.0  │
         └────────────┴──────┴──────┴────────────────┴──────┘
         """
-        return self._frame(balance.balance(self._state, estimand, covariates, ks, self._breakdown))
+        return self._frame(balance.balance(self._state, estimand, covariates, ks, self._breakdown).table())
 
     def summary(self, estimand: IntoEstimands = "ato") -> F:
         """Give each group's size, and how much precision the weights cost.
@@ -118,7 +120,7 @@ class Answers(Generic[F]):
         │ ate      ┆ true  ┆ 555  ┆ 336.0  │
         └──────────┴───────┴──────┴────────┘
         """
-        return self._frame(summary.summary(self._state, estimand, self._breakdown))
+        return self._answer(Summary(self._state, estimand))
 
     def wate(
         self, outcome: IntoColumns, estimand: IntoEstimands = "ato", *, scale: Scales = "difference",
@@ -191,7 +193,7 @@ class Answers(Generic[F]):
         1.97
         """
         options = {"scale": scale, "compare": compare, "se": se, "augment": augment, "dropout": dropout, "level": level}
-        return self._analysed(Effects(self._state, outcome, estimand, **options))
+        return self._answer(Effects(self._state, outcome, estimand, **options))
 
     def risk(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, times: Times, cause: Any = None,
@@ -252,7 +254,7 @@ class Answers(Generic[F]):
         """
         asked = FollowUp(self._state.roles, time, event, entry=entry, cause=cause, censored=censored)
         options = {"times": times, "scale": scale, "compare": compare, "se": se, "level": level}
-        return self._analysed(Risks(self._state, asked, estimand, **options))
+        return self._answer(Risks(self._state, asked, estimand, **options))
 
     def rmst(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, horizon: Time,
@@ -305,7 +307,7 @@ class Answers(Generic[F]):
         """
         asked = FollowUp(self._state.roles, time, event, entry=entry, takes_cause=False)
         options = {"horizon": horizon, "scale": scale, "compare": compare, "se": se, "level": level}
-        return self._analysed(RestrictedMeans(self._state, asked, estimand, **options))
+        return self._answer(RestrictedMeans(self._state, asked, estimand, **options))
 
     def hazard_ratio(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, cause: Any = None,
@@ -361,9 +363,7 @@ class Answers(Generic[F]):
         └──────────┴──────────┴───────────┘
         """
         asked = FollowUp(self._state.roles, time, event, entry=entry, cause=cause, censored=censored)
-        return self._analysed(
-            HazardRatios(self._state, asked, estimand, compare=compare, ties=ties, se=se, level=level)
-        )
+        return self._answer(HazardRatios(self._state, asked, estimand, compare=compare, ties=ties, se=se, level=level))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

@@ -11,28 +11,29 @@ from polars_psw._api.answers import Answers, F, IntoDropout, Time, Times
 from polars_psw._api.subgroups import Subgroups
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, require
-from polars_psw._engine.intake import open_frame, source_for
-from polars_psw._engine.partitions import Partitions
-from polars_psw._files.inputs import inputs_of
-from polars_psw._model.model import PropensityModel
+from polars_psw._data.sources.intake import open_frame, source_for
+from polars_psw._data.sources.partitions import Partitions
+from polars_psw._io.inputs import inputs_of
+from polars_psw._methods.balance.calibration import Calibration
+from polars_psw._methods.balance.table_one import table_one
+from polars_psw._methods.effects.by_score import EffectsByScore
+from polars_psw._methods.effects.group_means import GroupMeans
+from polars_psw._methods.effects.regression import Regression
+from polars_psw._methods.scoring.fit import model_of
+from polars_psw._methods.scoring.model import PropensityModel
+from polars_psw._methods.scoring.rowwise import Rowwise
+from polars_psw._methods.scoring.write_weights import write_weights
+from polars_psw._methods.sensitivity.sensitivity import GAMMAS, Sensitivity
+from polars_psw._methods.sensitivity.tipping_point import TippingPoints
+from polars_psw._methods.study.study import StudyOptions
+from polars_psw._methods.survival.at_risk import AtRisk
+from polars_psw._methods.survival.curves import Curves
+from polars_psw._methods.survival.follow_up import FollowUp
 from polars_psw._numeric.adjustment import METHODS
-from polars_psw._output.describe import as_html, as_text
-from polars_psw._questions import calibration
-from polars_psw._questions.at_risk import at_risk
-from polars_psw._questions.curves import Curves
-from polars_psw._questions.facts import facts_of
-from polars_psw._questions.follow_up import FollowUp
-from polars_psw._questions.group_means import GroupMeans
-from polars_psw._questions.model import model_of
-from polars_psw._questions.regression import Regression
-from polars_psw._questions.rowwise import Rowwise
-from polars_psw._questions.sections import Breakdown
-from polars_psw._questions.sensitivity import GAMMAS, Sensitivity
-from polars_psw._questions.study import StudyOptions
-from polars_psw._questions.table_one import table_one
-from polars_psw._questions.tables import Table
-from polars_psw._questions.tipping_point import TippingPoints
-from polars_psw._questions.write_weights import write_weights
+from polars_psw._present.describe import as_html, as_text
+from polars_psw._run.breakdown import Breakdown
+from polars_psw._run.facts import facts_of
+from polars_psw._run.table import Table
 from polars_psw._spec.columns import IntoColumn, IntoColumns
 from polars_psw._spec.estimands import IntoEstimand, IntoEstimands
 from polars_psw._spec.options import Compare, DesignOptions, FamilyName, Outcome, Scales, StandardError
@@ -40,6 +41,7 @@ from polars_psw._spec.roles import assign
 from polars_psw._spec.terms import Covariates
 from polars_psw._weights.fitting import score_model_for
 from polars_psw._weights.state import DesignState
+from polars_psw._weights.steps.recalibration import Recalibrate
 
 if TYPE_CHECKING:
     from polars_psw._api.plots import Plots
@@ -181,6 +183,11 @@ class Design(Answers[F]):
         design._breakdown = None
         return design
 
+    def _with(self, state: DesignState) -> Self:
+        design = copy.copy(self)
+        design._state = state
+        return design
+
     def propensity(self, name: str = "propensity") -> F:
         """Add each row's propensity score, its fitted probability of being treated, to the data.
 
@@ -312,7 +319,7 @@ class Design(Answers[F]):
         >>> table.filter(estimand="ato", group=True).select("variable", "level").rows()
         [('age', None), ('sex', 'female'), ('sex', 'male')]
         """
-        return self._frame(table_one(self._state, estimand, covariates, median))
+        return self._frame(table_one(self._state, estimand, covariates, median).table())
 
     def means(
         self, outcome: IntoColumns, estimand: IntoEstimands = "ato", *, se: StandardError = "auto",
@@ -358,7 +365,7 @@ class Design(Answers[F]):
         └────────┴──────────┴──────────┴───────────┘
         """
         options = {"se": se, "augment": augment, "dropout": dropout, "level": level}
-        return self._analysed(GroupMeans(self._state, outcome, estimand, **options))
+        return self._answer(GroupMeans(self._state, outcome, estimand, **options))
 
     def regress(
         self, outcome: IntoColumns, covariates: Covariates | None = None, estimand: IntoEstimands = "ato", *,
@@ -415,7 +422,7 @@ class Design(Answers[F]):
         """
         model = {"modifiers": modifiers, "family": family, "offset": offset}
         options = {"se": se, "dropout": dropout, "level": level}
-        return self._analysed(Regression(self._state, outcome, covariates, estimand, **model, **options))
+        return self._answer(Regression(self._state, outcome, covariates, estimand, **model, **options))
 
     def subgroups(self, variables: IntoColumns, *, refit: bool = True) -> Subgroups[F]:
         """Repeat an analysis within the levels of some variables, and test whether the effect differs between them.
@@ -499,7 +506,7 @@ class Design(Answers[F]):
         │ 2.0   ┆ 258.0  ┆ 1959.0 │
         └───────┴────────┴────────┘
         """
-        return self._analysed(Sensitivity(self._state, outcome, estimand, gamma=gamma, se=se, level=level))
+        return self._answer(Sensitivity(self._state, outcome, estimand, gamma=gamma, se=se, level=level))
 
     def tipping_point(
         self, outcome: IntoColumns, estimand: IntoEstimands = "ato", *, se: StandardError = "auto", level: float = 0.95
@@ -538,7 +545,7 @@ class Design(Answers[F]):
         │ 1.51  ┆ 1.31           ┆ 3.35    │
         └───────┴────────────────┴─────────┘
         """
-        return self._frame(TippingPoints(self._state, outcome, estimand, se=se, level=level).table())
+        return self._answer(TippingPoints(self._state, outcome, estimand, se=se, level=level))
 
     def calibration(self, bins: int = 10) -> F:
         """Check the score model, by comparing the predicted and the observed share of the treated in bins of the score.
@@ -571,7 +578,7 @@ class Design(Answers[F]):
         │ 3   ┆ 667 ┆ 0.5       ┆ 0.5      │
         └─────┴─────┴───────────┴──────────┘
         """
-        return self._frame(calibration.calibration(self._state, bins))
+        return self._answer(Calibration(self._state, bins))
 
     def wate_by_score(
         self, outcome: IntoColumns, estimand: IntoEstimands = "ato", *, bins: int = 10, se: StandardError = "auto"
@@ -612,7 +619,7 @@ class Design(Answers[F]):
         │ 3   ┆ 754.0    ┆ 99.0      │
         └─────┴──────────┴───────────┘
         """
-        return self._analysed(calibration.EffectsByScore(self._state, outcome, estimand, bins, se))
+        return self._answer(EffectsByScore(self._state, outcome, estimand, bins, se))
 
     def recalibrate(self, method: Literal["deciles", "spline", "ratio"] = "deciles") -> Self:
         """Make a new design whose scores agree better with the observed shares that `calibration` shows.
@@ -639,9 +646,7 @@ class Design(Answers[F]):
         if check.choice("method", method, METHODS) == "deciles" and not model.is_parametric:
             finding = '"deciles" refits a parametric model with more terms, but these scores come from '
             raise DataError(finding, model.origin, '. Use "spline" or "ratio".', code="unsupported")
-        design = copy.copy(self)
-        design._state = self._state.recalibrated(method)
-        return design
+        return self._with(self._state.with_step(Recalibrate(method)))
 
     def rebalance(self, covariates: Covariates | None = None) -> Self:
         """Make a new design whose weights balance the means of some terms exactly.
@@ -666,9 +671,7 @@ class Design(Answers[F]):
         >>> design.balance("ate").filter(estimand="ate")["smd"].abs().max() < 1e-9
         True
         """
-        design = copy.copy(self)
-        design._state = self._state.rebalanced(check.frozen(covariates))
-        return design
+        return self._with(self._state.rebalanced(check.frozen(covariates)))
 
     def survival(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, times: Times | None = None,
@@ -719,7 +722,7 @@ class Design(Answers[F]):
         └───────┴───────┴──────────┘
         """
         asked = FollowUp(self._state.roles, time, event, entry=entry, takes_cause=False)
-        return self._analysed(Curves(self._state, asked, estimand, times=times, se=se, level=level))
+        return self._answer(Curves(self._state, asked, estimand, times=times, se=se, level=level))
 
     def incidence(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, cause: Any = None,
@@ -776,7 +779,7 @@ class Design(Answers[F]):
         └───────┴───────┴──────────┘
         """
         asked = FollowUp(self._state.roles, time, event, entry=entry, cause=cause, censored=censored)
-        return self._analysed(Curves(self._state, asked, estimand, times=times, se=se, level=level, kind="incidence"))
+        return self._answer(Curves(self._state, asked, estimand, times=times, se=se, level=level, kind="incidence"))
 
     def at_risk(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, times: Times, cause: Any = None,
@@ -826,7 +829,7 @@ class Design(Answers[F]):
         └───────┴───────┴───────────┴──────────┘
         """
         asked = FollowUp(self._state.roles, time, event, entry=entry, cause=cause, censored=censored)
-        return self._frame(at_risk(self._state, asked, estimand, times))
+        return self._answer(AtRisk(self._state, asked, estimand, times))
 
     def fit(self, subgroup: Any = ...) -> PropensityModel:
         """Fit the score model now, and return it, to read its coefficients, save it or score new rows.

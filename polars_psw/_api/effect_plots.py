@@ -7,18 +7,15 @@ from polars_psw._api.answers import IntoDropout, Time, Times
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Part
-from polars_psw._estimators.means import SCALES
-from polars_psw._output import estimate_charts
-from polars_psw._output.style import Chart, checked_width
-from polars_psw._questions.analysis import Analysis, analysed
-from polars_psw._questions.binary import binary_outcomes
-from polars_psw._questions.drawn_curves import Timing
-from polars_psw._questions.effect import Effects
-from polars_psw._questions.facts import facts_of
-from polars_psw._questions.follow_up import FollowUp
-from polars_psw._questions.relay import collected, relayed
-from polars_psw._questions.sections import Breakdown
-from polars_psw._questions.survival_contrasts import HazardRatios, RestrictedMeans, Risks
+from polars_psw._methods.effects.means import SCALES
+from polars_psw._methods.effects.wate import Effects
+from polars_psw._methods.survival.contrasts import HazardRatios, RestrictedMeans, Risks
+from polars_psw._methods.survival.follow_up import FollowUp
+from polars_psw._present.charts import estimate_charts
+from polars_psw._present.charts.style import Chart, checked_width
+from polars_psw._run.breakdown import Breakdown
+from polars_psw._run.estimation import Estimation
+from polars_psw._run.runner import Runner
 from polars_psw._spec.columns import IntoColumn, IntoColumns
 from polars_psw._spec.estimands import IntoEstimands
 from polars_psw._spec.options import Compare, Outcome, Scale, StandardError
@@ -79,19 +76,17 @@ class EffectPlots:
         >>> design.subgroups("sex").plot.effects("time", event="event").data["scale"].to_list()
         ['hazard_ratio', 'hazard_ratio', 'hazard_ratio']
         """
-        width, state = checked_width(width), relayed(self._state)
+        width, state = checked_width(width), self._state
         outcome = check.frozen(outcome)
         shared: dict[str, Any] = {"estimand": estimand, "compare": compare, "se": se, "level": level}
         one_scale = check.choice("scale", "difference" if scale is None else scale, SCALES)
         codes = {"cause": cause is not None, "censored": not (isinstance(censored, int) and censored == 0)}
-        analysis: Analysis
+        request: Estimation[Any]
         if event is None:
             others = {"entry": entry, "ties": ties, "times": times, "horizon": horizon}
             _refuse(Message("without ", Option("event"), ". Give that too"), **codes, **_given(others))
-            analysis = Effects(state, outcome, scale=one_scale, augment=augment, dropout=dropout, **shared)
-            table = collected(analysed(analysis, self._breakdown))
-            binary = binary_outcomes(state, outcome)
-            return estimate_charts.forest(facts_of(state), table, level, binary=binary, width=width)
+            request = Effects(state, outcome, scale=one_scale, augment=augment, dropout=dropout, **shared)
+            return estimate_charts.forest(Runner(request, self._breakdown).result(), width=width)
 
         _refuse("for a time to an event. Leave it out", **_given({"augment": augment, "dropout": dropout}))
         if horizon is not None:
@@ -101,16 +96,15 @@ class EffectPlots:
             state.roles, outcome, event, entry=entry, cause=cause, censored=censored, takes_cause=horizon is None
         )
         if horizon is not None:
-            analysis = RestrictedMeans(state, asked, horizon=horizon, scale=one_scale, **shared)
+            request = RestrictedMeans(state, asked, horizon=horizon, scale=one_scale, **shared)
         elif times is not None:
             _refuse(Message("with ", Option("times"), ", which asks for risks. Leave one out"), ties=ties is not None)
-            analysis = Risks(state, asked, times=times, scale=one_scale, **shared)
+            request = Risks(state, asked, times=times, scale=one_scale, **shared)
         else:
             remedy = Message("Leave it out, or give ", Option("times"), " or ", Option("horizon"))
             _refuse(Message("for a hazard ratio. ", remedy), scale=scale is not None)
-            analysis = HazardRatios(state, asked, ties="breslow" if ties is None else ties, **shared)
-        table = collected(analysed(analysis, self._breakdown))
-        return estimate_charts.forest(facts_of(state), table, level, timing=Timing.of(asked, horizon), width=width)
+            request = HazardRatios(state, asked, ties="breslow" if ties is None else ties, **shared)
+        return estimate_charts.forest(Runner(request, self._breakdown).result(), width=width)
 
     def __repr__(self) -> str:
         return f"Plots({', '.join(name for name in dir(self) if not name.startswith('_'))})"

@@ -9,15 +9,15 @@ from polars_psw._api import tudor as _tudor
 from polars_psw._api.answers import F, IntoDropout
 from polars_psw._api.design import Design, open_state
 from polars_psw._base import checks as check
-from polars_psw._questions.analysis import analysed
-from polars_psw._questions.effect import Effects
+from polars_psw._methods.effects.wate import Effects
+from polars_psw._run.runner import Runner
 from polars_psw._spec.columns import IntoColumn, IntoColumns
 from polars_psw._spec.estimands import IntoEstimand, IntoEstimands
 from polars_psw._spec.options import Compare, DesignOptions, MatchOptions, Outcome, Scales, StandardError
 from polars_psw._spec.terms import Covariates
 
 if TYPE_CHECKING:
-    from polars_psw._output.tables.shown import ShownTable
+    from polars_psw._present.tables.shown import ShownTable
 
 
 class FrameNamespace(Generic[F]):
@@ -172,7 +172,7 @@ class FrameNamespace(Generic[F]):
         outcome = check.frozen(outcome)
         state = open_state(self._frame, treatment, covariates, options, outcome)
         own = {"scale": scale, "compare": compare, "se": se, "augment": augment, "dropout": dropout, "level": level}
-        table = analysed(Effects(state, outcome, estimand, **own), refit_warning=False)
+        table = Runner(Effects(state, outcome, estimand, **own), warn_of_refit=False).table()
         return cast(F, table.frame(eager=state.source.stable))
 
     def match(self, treatment: IntoColumn, covariates: Covariates | None = None, **options: Unpack[MatchOptions]) -> F:
@@ -244,8 +244,8 @@ class FrameNamespace(Generic[F]):
         Weighted to the treated    819 (681 to 957)  <0.001
         ───────────────────────────────────────────────────
         """
-        from polars_psw._output.tables.shown import ShownTable
-        from polars_psw._output.words import Words
+        from polars_psw._present.tables.shown import ShownTable
+        from polars_psw._present.words import Words
 
         words = Words(labels=check.labels(labels))
         if digits is not None:

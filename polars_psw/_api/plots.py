@@ -6,15 +6,14 @@ from typing import Any, Literal
 from polars_psw._api.answers import Time, Times
 from polars_psw._api.effect_plots import EffectPlots
 from polars_psw._base import checks as check
-from polars_psw._output import balance_charts, curve_charts, estimate_charts, histograms
-from polars_psw._output.style import MOST_ROWS, Chart, checked_width
-from polars_psw._questions import balance, calibration, distribution, drawn_curves
-from polars_psw._questions.analysis import analysed
-from polars_psw._questions.binary import binary_outcomes
-from polars_psw._questions.facts import facts_of
-from polars_psw._questions.follow_up import FollowUp
-from polars_psw._questions.relay import collected, relayed
-from polars_psw._questions.sensitivity import GAMMAS, Sensitivity
+from polars_psw._methods.balance import balance, distribution
+from polars_psw._methods.balance.calibration import Calibration
+from polars_psw._methods.sensitivity.sensitivity import GAMMAS, Sensitivity
+from polars_psw._methods.survival import drawn_curves
+from polars_psw._methods.survival.follow_up import FollowUp
+from polars_psw._present.charts import balance_charts, curve_charts, estimate_charts, histograms
+from polars_psw._present.charts.style import MOST_ROWS, Chart, checked_width
+from polars_psw._run.runner import Runner
 from polars_psw._spec import estimands
 from polars_psw._spec.columns import IntoColumn, IntoColumns
 from polars_psw._spec.estimands import IntoEstimands
@@ -63,8 +62,8 @@ class Plots(EffectPlots):
         wanted = check.several(estimand)
         if wanted and self._state.parent is not None:
             wanted = ["unmatched", *wanted]
-        table = collected(balance.balance(self._state, wanted or estimand, None, False))
-        return balance_charts.love(facts_of(self._state), table, top, width=width)
+        result = balance.balance(self._state, wanted or estimand, None, False).result()
+        return balance_charts.love(result, top, width=width)
 
     def asb(self, estimand: IntoEstimands = "ato", *, width: int | None = None) -> Chart:
         """Box plots of the terms' absolute standardised bias, unweighted and under each estimand.
@@ -83,8 +82,8 @@ class Plots(EffectPlots):
         ['unweighted', 'ate']
         """
         width = checked_width(width)
-        table = collected(balance.balance(self._state, estimand, None, False))
-        return balance_charts.boxes(facts_of(self._state), table, width=width)
+        result = balance.balance(self._state, estimand, None, False).result()
+        return balance_charts.boxes(result, width=width)
 
     def scores(
         self, estimand: IntoEstimands = "ato", *, bins: int = 40,
@@ -112,8 +111,8 @@ class Plots(EffectPlots):
         """
         bins, width = check.whole("bins", bins, 1), checked_width(width)
         logit = check.choice("scale", scale, ("probability", "logit")) == "logit"
-        table = distribution.scores(self._state, _after_unweighted(estimand), bins, logit=logit)
-        return histograms.scores(facts_of(self._state), table, width=width)
+        result = distribution.scores(self._state, _after_unweighted(estimand), bins, logit=logit)
+        return histograms.scores(result, width=width)
 
     def distribution(
         self, column: IntoColumn, estimand: IntoEstimands = "ato", *, bins: int = 30, width: int | None = None
@@ -140,10 +139,9 @@ class Plots(EffectPlots):
         """
         bins, width = check.whole("bins", bins, 1), checked_width(width)
         found = distribution.of_column(self._state, column, _after_unweighted(estimand), bins)
-        facts = facts_of(self._state)
         if found.numeric:
-            return histograms.numbers(facts, found, width=width)
-        return histograms.levels(facts, found, bins, width=width)
+            return histograms.numbers(found, width=width)
+        return histograms.levels(found, bins, width=width)
 
     def weights(self, estimand: IntoEstimands = "ato", *, bins: int = 30, width: int | None = None) -> Chart:
         """Histograms of each row's weight, as a multiple of the mean weight in its group.
@@ -163,8 +161,8 @@ class Plots(EffectPlots):
         2000
         """
         bins, width = check.whole("bins", bins, 1), checked_width(width)
-        table = distribution.weights(self._state, estimands.several(estimand), bins)
-        return histograms.weights(facts_of(self._state), table, width=width)
+        result = distribution.weights(self._state, estimands.several(estimand), bins)
+        return histograms.weights(result, width=width)
 
     def calibration(self, *, bins: int = 10, width: int | None = None) -> Chart:
         """Observed against predicted shares of each compared group, in equal-count bins of its score.
@@ -182,8 +180,8 @@ class Plots(EffectPlots):
         5
         """
         width = checked_width(width)
-        table = collected(calibration.calibration(self._state, bins))
-        return estimate_charts.calibration(facts_of(self._state), table, width=width)
+        result = Runner(Calibration(self._state, bins)).result()
+        return estimate_charts.calibration(result, width=width)
 
     def survival(
         self, time: IntoColumn, event: IntoColumn, estimand: IntoEstimands = "ato", *, entry: IntoColumn | None = None,
@@ -243,7 +241,7 @@ class Plots(EffectPlots):
         width = checked_width(width) or curve_charts.WIDTH
         steps = min(10, max(3, width // 45))
         drawn = drawn_curves.curves(self._state, asked, estimand, most_rows=MOST_ROWS, steps=steps, **options)
-        return curve_charts.curves(facts_of(self._state), drawn, width=width)
+        return curve_charts.curves(drawn, width=width)
 
     def sensitivity(
         self, outcome: IntoColumns, estimand: IntoEstimands = "ato", *, gamma: float | Sequence[float] = GAMMAS,
@@ -266,7 +264,6 @@ class Plots(EffectPlots):
         >>> chart.data["gamma"].to_list()
         [1.0, 1.5, 2.0]
         """
-        width, state, outcome = checked_width(width), relayed(self._state), check.frozen(outcome)
-        table = collected(analysed(Sensitivity(state, outcome, estimand, gamma=gamma, se=se, level=level)))
-        binary = binary_outcomes(state, outcome)
-        return estimate_charts.sensitivity(facts_of(state), table, level, binary=binary, width=width)
+        width = checked_width(width)
+        request = Sensitivity(self._state, outcome, estimand, gamma=gamma, se=se, level=level)
+        return estimate_charts.sensitivity(Runner(request).result(), width=width)

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from polars_psw._base.errors import DataError, require
 from polars_psw._base.write import replacing, writing
-from polars_psw._files.inputs import inputs_of, refuse_input_file
-from polars_psw._output.report.document import html
-from polars_psw._output.style import MOST_ROWS, MOST_SUBGROUPS
-from polars_psw._questions.findings import findings
-from polars_psw._questions.study import StudyOptions
-from polars_psw._questions.tables import Table
+from polars_psw._io.inputs import inputs_of, refuse_input_file
+from polars_psw._methods.study.findings import findings
+from polars_psw._methods.study.study import StudyOptions
+from polars_psw._present.charts.style import MOST_ROWS, MOST_SUBGROUPS
+from polars_psw._present.report.document import html
+from polars_psw._run.table import Table
 from polars_psw._weights.state import DesignState
 
 

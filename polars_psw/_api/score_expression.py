@@ -13,14 +13,14 @@ from polars_psw._base.checks import frozen
 from polars_psw._base.errors import PswError, message_of
 from polars_psw._base.messages import count, listing
 from polars_psw._base.names import PRIVATE
-from polars_psw._encoding.encoding import distinct
+from polars_psw._data.encoding.encoding import distinct
+from polars_psw._methods.scoring.rowwise import easy_scores
 from polars_psw._numeric.arrays import Floats, Ints, Mask
-from polars_psw._questions.rowwise import easy_scores
+from polars_psw._run.many_small.chunks import FEWEST_SMALL
 from polars_psw._spec.columns import IntoColumn, expression
 from polars_psw._spec.options import DesignOptions
 from polars_psw._spec.roles import MATCH_ID, MATCH_WEIGHT
 from polars_psw._spec.terms import Covariates, substituted
-from polars_psw._weights.shifts import FEWEST_SMALL
 from polars_psw._weights.state import DesignState
 
 _SHOWN = 4  # values of its first row, by which a group with no known key is described

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 from polars_psw._api.answers import Answers, F
 from polars_psw._base.errors import require
-from polars_psw._output.describe import as_text
-from polars_psw._questions.facts import facts_of, labels_of
-from polars_psw._questions.sections import Breakdown
+from polars_psw._present.describe import as_text
+from polars_psw._run.breakdown import Breakdown
+from polars_psw._run.facts import facts_of, labels_of
 from polars_psw._weights.state import DesignState
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from polars_psw._api.design import Design, open_state
 from polars_psw._base.checks import frozen
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Option
-from polars_psw._engine.intake import source_for
-from polars_psw._questions.matching import UNIT, Matcher
-from polars_psw._questions.tables import Table
+from polars_psw._data.sources.intake import source_for
+from polars_psw._methods.matching.matcher import UNIT, Matcher
+from polars_psw._run.table import Table
 from polars_psw._spec.catalogue import Catalogue
 from polars_psw._spec.columns import IntoColumn
 from polars_psw._spec.match_rules import MatchRules

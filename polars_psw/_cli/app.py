@@ -7,11 +7,11 @@ import polars as pl
 import typer
 
 from polars_psw._base.progress import preferring
-from polars_psw._cli.design import DesignFlags
 from polars_psw._cli.destination import check_destination, protect
 from polars_psw._cli.flags import Text, panel
 from polars_psw._cli.formats import TABLE_SUFFIXES, WRITERS
-from polars_psw._cli.reading import InputFlags
+from polars_psw._cli.options.design import DesignFlags
+from polars_psw._cli.options.reading import InputFlags
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["--help", "-h"]})
 result = panel("Result")

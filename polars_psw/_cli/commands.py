@@ -11,23 +11,22 @@ from polars_psw._base.errors import DataError
 from polars_psw._base.progress import preferring
 from polars_psw._cli import gate, publishing, study_commands, syntax  # noqa: F401
 from polars_psw._cli.app import Output, app, open_input, result
-from polars_psw._cli.balancing import PopulationFlags, RebalanceFlags
-from polars_psw._cli.design import DesignFlags
 from polars_psw._cli.destination import check_destination, protect
-from polars_psw._cli.estimates import ESTIMANDS, SubgroupFlags
 from polars_psw._cli.flags import SWITCH, Text, Texts, flattened, given
 from polars_psw._cli.formats import WRITERS
-from polars_psw._cli.matching import MatchFlags
-from polars_psw._cli.output import interruptibly, send_rows, send_table
-from polars_psw._cli.reading import InputFlags
-from polars_psw._cli.score_flags import ScoreFlags
-from polars_psw._files.changes import FileStates, files_of
-from polars_psw._model import file
-from polars_psw._model.subgroups import text_inputs
-from polars_psw._output.words import Words
-from polars_psw._questions.balance import balance as balance_table
-from polars_psw._questions.facts import facts_of
-from polars_psw._questions.model import whole_model
+from polars_psw._cli.options.balancing import PopulationFlags, RebalanceFlags
+from polars_psw._cli.options.design import DesignFlags
+from polars_psw._cli.options.estimates import ESTIMANDS, SubgroupFlags
+from polars_psw._cli.options.matching import MatchFlags
+from polars_psw._cli.options.reading import InputFlags
+from polars_psw._cli.output import interruptibly, send_result, send_rows
+from polars_psw._cli.score.flags import ScoreFlags
+from polars_psw._io.changes import FileStates, files_of
+from polars_psw._methods.balance.balance import balance as balance_table
+from polars_psw._methods.scoring import file
+from polars_psw._methods.scoring.expressions.subgroups import text_inputs
+from polars_psw._methods.scoring.fit import whole_model
+from polars_psw._present.tables.arrange import lay_out_result
 
 __all__ = ["app"]
 
@@ -97,8 +96,8 @@ def balance(
     frame, schema = open_input(source, design, output)
     terms = syntax.terms(balance_covariates, "--balance-covariates", schema)
     state, wanted = design.state(frame, rebalance), design.estimands(estimand, other, schema)
-    found = balance_table(state, wanted, terms, ks, subgroups.breakdown(state.roles))
-    table = send_table(found.frame(eager=False).lazy(), output, Words.of(facts_of(state)))
+    runner = balance_table(state, wanted, terms, ks, subgroups.breakdown(state.roles))
+    table = send_result(runner, output, lay_out_result)
     if max_smd is not None:
         gate.enforce(table, max_smd)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import listing
-from polars_psw._files.finding import locate, would_read
+from polars_psw._io.finding import locate, would_read
 
 
 def check_destination(output: str | None, scanned: str, suffixes: Collection[str] | None = None) -> None:

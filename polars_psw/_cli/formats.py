@@ -9,7 +9,7 @@ import polars as pl
 from polars_psw._base.errors import DataError, warn
 from polars_psw._base.messages import listing
 from polars_psw._base.write import sink_parquet
-from polars_psw._output.tables.files import RENDERERS
+from polars_psw._present.tables.formats.files import RENDERERS
 from polars_psw._spec.columns import is_text
 
 _FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r])"

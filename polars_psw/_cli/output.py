@@ -1,6 +1,7 @@
 """Sending a result to a file, a pipe or a terminal."""
 
 import os
+import shutil
 import sys
 import threading
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from concurrent.futures import Future, wait
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -17,32 +18,31 @@ from polars_psw._base.names import named
 from polars_psw._base.write import replacing, writing
 from polars_psw._cli.formats import WRITERS, write_csv
 from polars_psw._cli.stderr import reporter
-from polars_psw._cli.terminal import print_table
-from polars_psw._output.tables.arrange import lay_out
-from polars_psw._output.tables.files import RENDERERS, save
-from polars_psw._output.tables.layout import Layout
-from polars_psw._output.words import Words
+from polars_psw._present.tables.arrange import lay_out
+from polars_psw._present.tables.formats.files import RENDERERS, save
+from polars_psw._present.tables.formats.text import text
+from polars_psw._present.tables.layout import Layout
+from polars_psw._present.words import Words
+from polars_psw._run.result import Result
+from polars_psw._run.runner import Runner
 
 T = TypeVar("T")
 PREVIEW = 10
 
 
-def send_table(
-    result: pl.LazyFrame, output: str | None, arrange: Callable[[pl.DataFrame], Layout] | Words
-) -> pl.DataFrame:
-    """Send a small result whole, and return it. `arrange` lays it out if it is for people, or gives the words."""
-    table = interruptibly(result.collect)
+def send_result(runner: Runner[Any], output: str | None, arrange: Callable[[Result], Layout]) -> pl.DataFrame:
+    """Compute a small result, send its table whole, and return that. `arrange` lays it out if it is for people."""
+    result = interruptibly(runner.result)
     for_people = sys.stdout.isatty() if output is None else Path(output).suffix.lower() in RENDERERS
-    lay = partial(lay_out, words=arrange) if isinstance(arrange, Words) else arrange
     if not for_people:
-        _stream(table.lazy(), output)
+        _stream(result.table.lazy(), output)
     elif output is None:
-        layout = interruptibly(partial(lay, table))
+        layout = interruptibly(partial(arrange, result))
         reporter().refuse_warnings()
         print_table(layout)
     else:
-        save(table, lambda rows: interruptibly(partial(lay, rows)), output)
-    return table
+        save(result.table, lambda _: interruptibly(partial(arrange, result)), output)
+    return result.table
 
 
 def send_rows(result: pl.LazyFrame, output: str | None, shown: Sequence[str], *, gated: bool = False) -> None:
@@ -99,3 +99,15 @@ def interruptibly(work: Callable[[], T]) -> T:
     while not wait([future], timeout=0.1).done:
         pass
     return future.result()
+
+
+_IN_ASCII = {"─": "-", "−": "-", "–": "-", "×": "x", "Γ": "G"}  # each as wide as what it stands for
+
+
+def print_table(layout: Layout) -> None:
+    """A terminal that lacks our rules and signs gets the nearest in ASCII."""
+    table = text(layout, shutil.get_terminal_size().columns)
+    for sign, stand_in in _IN_ASCII.items():
+        if not sign.encode(sys.stdout.encoding or "utf-8", errors="ignore"):
+            table = table.replace(sign, stand_in)
+    print(table, flush=True)

@@ -7,11 +7,12 @@ import polars as pl
 from polars_psw._base.progress import preferring
 from polars_psw._cli import syntax
 from polars_psw._cli.app import Output, app, open_input, result
-from polars_psw._cli.balancing import PopulationFlags, RebalanceFlags
-from polars_psw._cli.design import DesignFlags
 from polars_psw._cli.destination import check_destination, protect
-from polars_psw._cli.effect import SummaryFlags
-from polars_psw._cli.estimates import (
+from polars_psw._cli.flags import Text, Texts, flattened, given, refuse
+from polars_psw._cli.options.balancing import PopulationFlags, RebalanceFlags
+from polars_psw._cli.options.design import DesignFlags
+from polars_psw._cli.options.effect import SummaryFlags
+from polars_psw._cli.options.estimates import (
     ESTIMANDS,
     AugmentFlags,
     ContrastFlags,
@@ -23,13 +24,10 @@ from polars_psw._cli.estimates import (
     SubgroupFlags,
     effect,
 )
-from polars_psw._cli.flags import Text, Texts, flattened, given, refuse
-from polars_psw._cli.output import send_table
-from polars_psw._cli.reading import InputFlags
-from polars_psw._output.table_one import table_one_layout
-from polars_psw._questions.facts import facts_of
-from polars_psw._questions.table_one import readings_of
-from polars_psw._questions.table_one import table_one as characteristics
+from polars_psw._cli.options.reading import InputFlags
+from polars_psw._cli.output import send_result
+from polars_psw._methods.balance.table_one import table_one as characteristics
+from polars_psw._present.tables.table_one import table_one_layout
 
 Medians = Annotated[Texts, result("A,B", "The numeric variables of Table 1 that get a median and quartiles.")]
 
@@ -55,9 +53,8 @@ def table_one(
     frame, schema = open_input(source, design, output)
     state, wanted = design.state(frame, rebalance), design.estimands(estimand, other, schema)
     variables = syntax.terms(table_covariates, "--table-covariates", schema)
-    table = characteristics(state, wanted, variables, syntax.columns(median, "--median", schema))
-    readings = readings_of(state.roles, variables)
-    send_table(table.frame(eager=False).lazy(), output, lambda rows: table_one_layout(rows, facts_of(state), readings))
+    runner = characteristics(state, wanted, variables, syntax.columns(median, "--median", schema))
+    send_result(runner, output, table_one_layout)
 
 
 @app.command()

@@ -11,7 +11,7 @@ from polars_psw._base.errors import PswError, PswWarning, message_of
 from polars_psw._base.messages import count
 from polars_psw._base.write import checked_by
 from polars_psw._cli.messages import in_flags
-from polars_psw._output.labels import printable
+from polars_psw._present.labels import printable
 
 
 @dataclass

@@ -1,16 +1,17 @@
 """The commands that estimate something. Each is named after the method of a design that it calls."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import polars as pl
 
 from polars_psw._cli import syntax
 from polars_psw._cli.app import Output, app, open_input
-from polars_psw._cli.balancing import PopulationFlags, RebalanceFlags
-from polars_psw._cli.design import DesignFlags
-from polars_psw._cli.effect import SummaryFlags, Wate
-from polars_psw._cli.estimates import (
+from polars_psw._cli.flags import Text, Texts, flattened, refuse
+from polars_psw._cli.options.balancing import PopulationFlags, RebalanceFlags
+from polars_psw._cli.options.design import DesignFlags
+from polars_psw._cli.options.effect import SummaryFlags, Wate
+from polars_psw._cli.options.estimates import (
     AugmentFlags,
     ContrastFlags,
     DropoutFlags,
@@ -22,24 +23,19 @@ from polars_psw._cli.estimates import (
     SubgroupFlags,
     effect,
 )
-from polars_psw._cli.flags import Text, Texts, flattened, refuse
-from polars_psw._cli.output import send_table
-from polars_psw._cli.reading import InputFlags
-from polars_psw._output.tables.arrange import lay_out
-from polars_psw._output.tables.layout import Layout
-from polars_psw._output.words import IN_RESTRICTED_MEANS, Words
-from polars_psw._questions.analysis import Analysis, analysed
-from polars_psw._questions.at_risk import at_risk as numbers_at_risk
-from polars_psw._questions.binary import binary_outcomes
-from polars_psw._questions.curves import Curves
-from polars_psw._questions.facts import facts_of
-from polars_psw._questions.follow_up import FollowUp
-from polars_psw._questions.group_means import GroupMeans
-from polars_psw._questions.regression import Regression
-from polars_psw._questions.sensitivity import GAMMAS, Sensitivity
-from polars_psw._questions.survival_contrasts import RestrictedMeans, Risks
-from polars_psw._questions.tables import Table
-from polars_psw._questions.tipping_point import TippingPoints
+from polars_psw._cli.options.reading import InputFlags
+from polars_psw._cli.output import send_result
+from polars_psw._methods.effects.group_means import GroupMeans
+from polars_psw._methods.effects.regression import Regression
+from polars_psw._methods.sensitivity.sensitivity import GAMMAS, Sensitivity
+from polars_psw._methods.sensitivity.tipping_point import TippingPoints
+from polars_psw._methods.survival.at_risk import AtRisk
+from polars_psw._methods.survival.contrasts import Risks
+from polars_psw._methods.survival.curves import Curves
+from polars_psw._methods.survival.follow_up import FollowUp
+from polars_psw._present.tables.arrange import lay_out_result
+from polars_psw._run.request import Request
+from polars_psw._run.runner import Runner
 from polars_psw._spec.estimands import IntoEstimand
 from polars_psw._weights.state import DesignState
 
@@ -57,24 +53,10 @@ class _Opened:
     def follow_up(self, flags: FollowUpFlags) -> FollowUp:
         return FollowUp(self.state.roles, **flags.options(self.schema))
 
-    def send(self, table: Table, level: float | None = None, labels: dict[str, str] | None = None) -> None:
-        def arrange(rows: pl.DataFrame) -> Layout:
-            facts = facts_of(self.state)
-            words = replace(Words.of(facts), labels={**(labels or {}), **facts.labels})
-            risks = () if self.outcomes is None else binary_outcomes(self.state, self.outcomes)
-            return lay_out(rows, words, level=level, risks=risks)
-
-        send_table(table.frame(eager=False).lazy(), self.output, arrange)
-
-    def answer(
-        self, analysis: Analysis, subgroups: SubgroupFlags | None = None, labels: dict[str, str] | None = None
-    ) -> None:
+    def answer(self, request: Request[Any], subgroups: SubgroupFlags | None = None) -> None:
         """The user sees no other table of the design, so an outcome with gaps needs no word about those."""
         breakdown = subgroups.breakdown(self.state.roles) if subgroups else None
-        table = analysed(analysis, breakdown, refit_warning=self.outcomes is None)
-        if isinstance(analysis, RestrictedMeans):
-            labels = IN_RESTRICTED_MEANS
-        self.send(table, analysis.method.level, labels)
+        send_result(Runner(request, breakdown, warn_of_refit=self.outcomes is None), self.output, lay_out_result)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +101,7 @@ def wate(
     analysis = asked.analysis(on.state, {"estimand": on.estimand, **error.options()})
     if isinstance(analysis, Curves):
         refuse("on survival curves. Use --by, or psw risk", subgroups=subgroups.subgroups)
-    on.answer(analysis, subgroups, {"estimate": "Survival"} if isinstance(analysis, Curves) else None)
+    on.answer(analysis, subgroups)
 
 
 @app.command()
@@ -194,7 +176,7 @@ def tipping_point(*, outcome: NeededOutcomes, study: _Study, error: ErrorFlags) 
     psw tipping-point people.csv --treatment smoker --covariates age,sex --outcome admitted
     """
     on = study.open(outcome)
-    on.send(TippingPoints(on.state, on.outcomes, on.estimand, **error.options()).table())
+    on.answer(TippingPoints(on.state, on.outcomes, on.estimand, **error.options()))
 
 
 @app.command()
@@ -221,7 +203,7 @@ def incidence(*, follow_up: FollowUpFlags, study: _Study, error: ErrorFlags) -> 
     on = study.open()
     asked, times = on.follow_up(follow_up), follow_up.asked_times()
     curves = Curves(on.state, asked, on.estimand, times=times, kind="incidence", **error.options())
-    on.answer(curves, labels={"estimate": "Cumulative incidence"})
+    on.answer(curves)
 
 
 @app.command()
@@ -232,4 +214,4 @@ def at_risk(*, follow_up: FollowUpFlags, study: _Study) -> None:
     psw at-risk people.csv --treatment smoker --covariates age,sex --time time --event event --times 0,365
     """
     on = study.open()
-    on.send(numbers_at_risk(on.state, on.follow_up(follow_up), on.estimand, follow_up.asked_times(needed=True)))
+    on.answer(AtRisk(on.state, on.follow_up(follow_up), on.estimand, follow_up.asked_times(needed=True)))

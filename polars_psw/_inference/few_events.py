@@ -10,16 +10,16 @@ from functools import partial
 import numpy as np
 
 from polars_psw._base.messages import Consequence, Message, Option, Part, Remedy, Wording, joined, say
-from polars_psw._engine.batches import Block
-from polars_psw._engine.selection import group_of
-from polars_psw._inference.contract import Basis, Observed
+from polars_psw._data.batches import Block
+from polars_psw._data.selection import group_of
+from polars_psw._inference.estimate import Observed, WeightedGroups
 from polars_psw._inference.methods import VarianceMethod
 from polars_psw._inference.weight_checks import LEAST_SIZE
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
-from polars_psw._weights.fitting import FittedSubgroup
 from polars_psw._weights.row_weights import membership
-from polars_psw._weights.state import Question
+from polars_psw._weights.state import Run
+from polars_psw._weights.step import SubgroupFit
 
 LEAST_EVENTS = 3  # effective: the group's effective size times their share of its weight
 _AMPLE_EVENTS = 25  # a group with so many rows of events passes, whatever their weights
@@ -37,12 +37,12 @@ class _Sparse:
     events: int  # rows
 
 
-def check_events(question: Question, fitted: FittedSubgroup, method: VarianceMethod, basis: Basis) -> Plan[None]:
+def check_events(run: Run, fitted: SubgroupFit, method: VarianceMethod, weighted_groups: WeightedGroups) -> Plan[None]:
     """Warn if an estimate rests on a group with under `LEAST_EVENTS`. It takes a second pass only if one may."""
-    observed = basis.observed
-    if observed is None or (basis.two_valued is not None and method.correction != "never"):
+    observed = weighted_groups.observed
+    if observed is None or (weighted_groups.two_valued is not None and method.correction != "never"):
         return
-    varied, parts = yield from total(partial(_tabulated, basis, observed))
+    varied, parts = yield from total(partial(_tabulated, weighted_groups, observed))
     table = np.hstack(parts)
     found = [_sparse(group, table[1:, table[0] == group]) for group in np.flatnonzero(varied == 0).tolist()]
     sparse = [own for own in found if own is not None]
@@ -50,24 +50,26 @@ def check_events(question: Question, fitted: FittedSubgroup, method: VarianceMet
         return  # the outcome is a constant, or tells the groups apart
     if not (sparse := [own for own in sparse if own.usual not in observed.poles]):
         return
-    squares, others = yield from total(partial(_spread, basis, observed, np.array([own.usual for own in sparse])))
+    squares, others = yield from total(
+        partial(_spread, weighted_groups, observed, np.array([own.usual for own in sparse]))
+    )
     for own, unusual in zip(sparse, others, strict=True):
-        if _misleads(basis, own.group, 1 / squares, unusual):
+        if _misleads(weighted_groups, own.group, 1 / squares, unusual):
             finding = say(
                 "Group {group} has {almost}no variation in {subject}: {most} of its {rows} have the same value. ",
-                group=question.census.groups.names[own.group],
+                group=run.data.groups.names[own.group],
                 almost="almost " if own.events else "",
                 subject=observed.subject,
                 most=f"all but {own.events}" if own.events else "all",
             )
             narrow = Consequence("So the interval may be far too narrow, and the p-value too small. ")
-            question.note("no_events", fitted, finding, narrow, _remedy(question, method, basis, observed, own.usual))
+            run.warn("no_events", fitted, finding, narrow, _remedy(run, method, weighted_groups, observed, own.usual))
 
 
-def _tabulated(basis: Basis, observed: Observed, block: Block) -> tuple[Floats, list[Floats]]:
+def _tabulated(weighted_groups: WeightedGroups, observed: Observed, block: Block) -> tuple[Floats, list[Floats]]:
     """Which groups have ample events here; and for the rest, lines of a group, a value, its share and its rows."""
-    row_weights = basis.weighting.scored.row_weights
-    z, share = group_of(block), basis.share(block)
+    row_weights = weighted_groups.weighting.scored.row_weights
+    z, share = group_of(block), weighted_groups.share(block)
     varied, parts = np.zeros(row_weights.groups), [np.zeros((4, 0))]
     head, values = observed.values(block, slice(_HEAD)), None
     for group in range(row_weights.groups):
@@ -110,14 +112,14 @@ def _sparse(group: int, table: Floats) -> _Sparse | None:
     return _Sparse(group=group, usual=float(distinct[most]), events=events)
 
 
-def _spread(basis: Basis, observed: Observed, usual: Floats, block: Block) -> tuple[Floats, Floats]:
+def _spread(weighted_groups: WeightedGroups, observed: Observed, usual: Floats, block: Block) -> tuple[Floats, Floats]:
     """Each group's Σa², and its share that does not have each `usual` value (usual × groups)."""
-    row_weights, share = basis.weighting.scored.row_weights, basis.share(block)
+    row_weights, share = weighted_groups.weighting.scored.row_weights, weighted_groups.share(block)
     whole = membership(block, row_weights.groups) * (share * row_weights.copies(block))
     return whole @ share, (observed.values(block, slice(None)) != usual[:, None]) @ whole.T
 
 
-def _misleads(basis: Basis, group: int, sizes: Floats, unusual: Floats) -> bool:
+def _misleads(weighted_groups: WeightedGroups, group: int, sizes: Floats, unusual: Floats) -> bool:
     """Whether the group has too few events, and any group that it is compared with does not swamp their variance.
 
     In units of one event, the variance of a group's mean is about its `unusual` share over its effective size.
@@ -125,18 +127,20 @@ def _misleads(basis: Basis, group: int, sizes: Floats, unusual: Floats) -> bool:
     size = sizes[group]
     if size < LEAST_SIZE * (1 - 1e-9) or size * unusual[group] >= LEAST_EVENTS * (1 - 1e-9):
         return False  # a smaller size has a warning of its own
-    others = basis.compared[basis.compared[:, group]] & (np.arange(len(sizes)) != group)
+    others = weighted_groups.compared[weighted_groups.compared[:, group]] & (np.arange(len(sizes)) != group)
     beside = np.where(others, unusual / sizes, np.inf).min(axis=1)
     return bool((~others.any(axis=1) | (LEAST_EVENTS / size**2 > beside)).any())
 
 
-def _remedy(question: Question, method: VarianceMethod, basis: Basis, observed: Observed, usual: float) -> Remedy:
+def _remedy(
+    run: Run, method: VarianceMethod, weighted_groups: WeightedGroups, observed: Observed, usual: float
+) -> Remedy:
     """All that must change for the interval for few events to apply."""
-    roles = question.roles
+    roles = run.roles
     steps: list[Part] = []
-    if basis.two_valued is None and observed.is_of_times:
+    if weighted_groups.two_valued is None and observed.is_of_times:
         steps.append(Message("ask ", Wording(python="risk", command="psw risk"), " for a difference"))
-    elif basis.two_valued is None:
+    elif weighted_groups.two_valued is None:
         asked = f" for a difference in whether {observed.subject} is {usual:.10g}"
         steps.append(Message("ask ", Wording(python="wate", command="psw wate"), asked))
     if roles.strata or roles.replicates:

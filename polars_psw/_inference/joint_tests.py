@@ -11,10 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from polars_psw._data.batches import Block
+from polars_psw._inference.inference import Inference, SubgroupCorrelations
 from polars_psw._inference.pooling import complete_degrees, pooled_degrees
-from polars_psw._inference.result import Inference
+from polars_psw._inference.sandwich import Linearised
 from polars_psw._numeric.arrays import Floats, Mask
+from polars_psw._numeric.plan import Plan, together, total
+from polars_psw._numeric.tally import Tally
 from polars_psw._numeric.variance.covariance import Covariance
+from polars_psw._numeric.variance.layers import Layer, own_factors
 
 
 class JointTest(NamedTuple):
@@ -90,7 +95,7 @@ def _with_variances(matrix: Floats, variances: Floats) -> Floats:
 def _across(results: Sequence[Inference]) -> Floats:
     """The covariance of each value with its counterparts in the other subgroups (q × subgroups × subgroups)."""
     errors = np.array([result.error for result in results])
-    kin = [result.kinship for result in results if result.kinship is not None]
+    kin = [result.between_subgroups for result in results if result.between_subgroups is not None]
     if kin:
         places = [own.place for own in kin]
         correlations = np.array([own.correlations[places] for own in kin])
@@ -127,3 +132,34 @@ def _degrees_of_imputation(m: int, k: int, r: Floats) -> Floats:
     if t > 4:
         return 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
     return t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
+
+
+def subgroup_correlations(
+    estimates: Sequence[Linearised], kinds: Sequence[int], layers: Sequence[Layer[Block]]
+) -> Plan[list[SubgroupCorrelations]]:
+    """Each estimate's correlations with the others of its kind, from one pass that their own variances can share."""
+    families: dict[int, list[int]] = {}
+    for number, kind in enumerate(kinds):
+        families.setdefault(kind, []).append(number)
+    found = yield from together(_correlations([estimates[i] for i in family], layers) for family in families.values())
+    out: dict[int, SubgroupCorrelations] = {}
+    for family, correlations in zip(families.values(), found, strict=True):
+        out |= {number: SubgroupCorrelations(place, correlations[:, place].T) for place, number in enumerate(family)}
+    return [out[number] for number in range(len(kinds))]
+
+
+def _correlations(family: list[Linearised], layers: Sequence[Layer[Block]]) -> Plan[Floats]:
+    """The correlations of each value with its counterparts (q × estimates × estimates)."""
+    pooled = [layer for layer in layers if layer.pooled]
+
+    def sums(block: Block) -> tuple[Floats, tuple[Tally, ...]]:
+        values = np.stack([own.whole(block) for own in family], axis=1)  # q × estimates × rows
+        products = np.array([np.dot(own * own_factors(layers, block), own.T) for own in values])
+        return products, tuple(layer.tally(block, values.reshape(-1, block.height).T) for layer in pooled)
+
+    matrices, tallies = yield from total(sums)
+    for layer, tally in zip(pooled, tallies, strict=True):
+        totals = tally.totals().T.reshape(*matrices.shape[:2], -1)
+        matrices = matrices + (totals * layer.factor) @ totals.swapaxes(1, 2)
+    errors = np.sqrt(np.einsum("qjj->qj", matrices))
+    return np.asarray(np.nan_to_num(matrices / (errors[:, None] * errors[:, :, None]), posinf=0.0, neginf=0.0))

@@ -11,6 +11,7 @@ from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Estimand, is_rebalanced
 from polars_psw._spec.options import Bootstrap
 from polars_psw._weights.state import DesignState
+from polars_psw._weights.step import WeightStep
 
 _BOOTSTRAP = Wording(python="A Bootstrap", command="--bootstrap")
 _LEAVE_OUT = Wording(python="Leave se out", command="Leave --se and --bootstrap out")
@@ -47,7 +48,8 @@ def choose(
         return VarianceMethod(name="bootstrap", level=confidence, bootstrap=se)
     option = Message(Option("se"), Wording(python=", if not a psw.Bootstrap,", command=""))
     name = check.choice(option, se, ("auto", "sandwich", "corrected", "fixed"))
-    has_fits = state.model.is_parametric or dropout or any(is_rebalanced(estimand, roles) for estimand in wanted)
+    has_later_fits = dropout or any(isinstance(step, WeightStep) for step in state.steps)
+    has_fits = state.model.is_parametric or has_later_fits or any(is_rebalanced(one, roles) for one in wanted)
     if name == "sandwich" and not has_fits:
         finding = Message(" counts the estimation of a parametric model, but the scores come from ", state.model.origin)
         raise DataError(Option("se", name), finding, ". Use ", Option("se", "fixed"), ".", code="unsupported")

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from polars_psw._inference.contract import Estimate
-from polars_psw._inference.result import Inference, Margins, in_quadrature, widened
+from polars_psw._inference.estimate import Estimate
+from polars_psw._inference.inference import Inference, Margins, in_quadrature, widened
 from polars_psw._inference.sandwich import curve_variances, fits_behind, linearise
 from polars_psw._numeric.plan import Plan
 from polars_psw._numeric.variance.curves import CurveInfluence

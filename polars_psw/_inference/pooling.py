@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_psw._inference.result import Inference, Margins, in_quadrature
+from polars_psw._inference.inference import Inference, Margins, in_quadrature
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.variance.covariance import Covariance
 

@@ -12,17 +12,17 @@ import polars as pl
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Remedy, count, listing, say
 from polars_psw._base.where import EVERYWHERE
-from polars_psw._engine.batches import Block
-from polars_psw._engine.grouping import ROWS, Counts, Grouping
-from polars_psw._engine.selection import group_of
+from polars_psw._data.batches import Block
+from polars_psw._data.grouping import ROWS, Counts, Grouping
+from polars_psw._data.selection import group_of
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._numeric.tally import Tally
 from polars_psw._numeric.variance.layers import Layer
 from polars_psw._spec.columns import Column
 from polars_psw._spec.roles import MATCH_UNIT, Roles
-from polars_psw._weights.fitting import FittedSubgroup
-from polars_psw._weights.state import Question
+from polars_psw._weights.state import Run
+from polars_psw._weights.step import SubgroupFit
 
 _ONE_STRATUM = "stratum"
 
@@ -40,9 +40,9 @@ class SamplingDesign:
     is_two_way: bool = False  # the layers are two ways of clustering, and their intersection
 
 
-def sampling_designs_of(question: Question) -> dict[Any, SamplingDesign]:
+def sampling_designs_of(run: Run) -> dict[Any, SamplingDesign]:
     """The sampling design of each imputation, or under the key None if there are none. They are worked out once."""
-    return question.run(question.remembered("sampling designs", partial(_build, question)))
+    return run.execute(run.remembered("sampling designs", partial(_build, run)))
 
 
 def unclustered(roles: Roles) -> SamplingDesign:
@@ -55,8 +55,8 @@ def _count(roles: Roles, columns: Sequence[Column]) -> Plan[pl.DataFrame]:
     keys = list(dict.fromkeys(column.key for column in [*columns, *filter(None, [roles.imputation])]))
     frequency = roles.frequency and roles.frequency.key
 
-    def of_run(run: Block) -> Counts:
-        return Counts(run.select(keys), keys, run.series(frequency) if frequency else None)
+    def of_run(block: Block) -> Counts:
+        return Counts(block.select(keys), keys, block.series(frequency) if frequency else None)
 
     counts = yield from total(of_run, whole=True)
     return counts.table.with_columns(pl.lit(0).alias(_ONE_STRATUM))
@@ -80,13 +80,13 @@ def _strata(roles: Roles, table: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFra
     return table.select(keys).unique().sort(keys), strata
 
 
-def _build(question: Question) -> Plan[dict[Any, SamplingDesign]]:
-    roles, state = question.roles, question.state
+def _build(run: Run) -> Plan[dict[Any, SamplingDesign]]:
+    roles, state = run.roles, run.state
     if state.parent is None and (message := (yield from _ignored_reuse(roles))):
-        state.notes.add("matching_ignored", EVERYWHERE, message)
+        state.warnings.add("matching_ignored", EVERYWHERE, message)
     if not roles.structure:
         rows = unclustered(roles)
-        return {subgroup.imputation: rows for subgroup in question.census.subgroups}
+        return {subgroup.imputation: rows for subgroup in run.data.subgroups}
     # Each subgroup was matched by itself, so its matched sets are a sample of their own.
     apart = roles.by[: len(state.parent.roles.by)] if state.parent and not state.follows_parent else []
     tables = _by_imputation(roles, (yield from _count(roles, [*roles.structure, *apart])))
@@ -94,8 +94,8 @@ def _build(question: Question) -> Plan[dict[Any, SamplingDesign]]:
         return {key: _two_way(table, roles.psu, roles.crossed, apart) for key, table in tables.items()}
     before: dict[Any, pl.DataFrame] = {}
     if state.parent and state.follows_parent:
-        with state.parent.question() as earlier:
-            whole = _by_imputation(earlier.roles, earlier.run(_count(earlier.roles, earlier.roles.structure)))
+        with state.parent.open() as earlier:
+            whole = _by_imputation(earlier.roles, earlier.execute(_count(earlier.roles, earlier.roles.structure)))
         before = {key: _strata(earlier.roles, table)[1] for key, table in whole.items()}
     designs = {key: _stratified(roles, table, before.get(key)) for key, table in tables.items()}
     if apart and roles.psu:
@@ -216,7 +216,7 @@ def _two_way(table: pl.DataFrame, first: Column, second: Column, apart: Sequence
     return SamplingDesign(layers=layers, is_two_way=True)
 
 
-def occupancy(design: SamplingDesign, fitted: FittedSubgroup) -> Plan[tuple[int | None, Ints]]:
+def occupancy(design: SamplingDesign, fitted: SubgroupFit) -> Plan[tuple[int | None, Ints]]:
     """The degrees of freedom (None for normal intervals), and the clusters or rows that each group has.
 
     The degrees of freedom are PSUs less strata, of those that hold an analysed row.

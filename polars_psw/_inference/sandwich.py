@@ -10,8 +10,8 @@ from functools import partial
 
 import numpy as np
 
-from polars_psw._engine.batches import Block
-from polars_psw._inference.contract import Estimate, Influence
+from polars_psw._data.batches import Block
+from polars_psw._inference.estimate import Estimate, Influence
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, together, total
 from polars_psw._numeric.variance.covariance import settle
@@ -30,7 +30,7 @@ class Linearised:
     weighting: Weighting | None  # None if the weights are taken as known
     solved: dict[FittedModel, Floats]
     own: tuple[FittedModel, ...]  # the estimator's own fits
-    has_kin: bool  # it is of a domain, so that its covariance with the others' is wanted too
+    is_of_domain: bool  # it is of a domain, so that its covariance with the others' is wanted too
 
     @property
     def behind_weights(self) -> list[FittedModel]:
@@ -48,7 +48,7 @@ class Linearised:
         def compute() -> Floats:
             return self._with_fits(block, self.influence(block).direct(), self.solved)
 
-        return block.memo(self, compute) if self.has_kin else compute()
+        return block.memo(self, compute) if self.is_of_domain else compute()
 
     def residual_part(self, block: Block) -> Floats:
         """The part of `whole` that is proportional to the residuals of the estimator's own fits."""
@@ -70,8 +70,10 @@ def linearise(estimate: Estimate, *, fixed: bool) -> Plan[Linearised]:
     assert callable(influence)
     models = [*estimate.models, *(weighting.models if weighting else ())]
     solved = yield from solve_backwards(models, partial(_own_slopes, influence, weighting), estimate.derivatives)
-    has_kin = estimate.basis is not None and estimate.basis.weighting.domain is not None
-    return Linearised(influence=influence, weighting=weighting, solved=solved, own=estimate.models, has_kin=has_kin)
+    is_of_domain = estimate.weighted_groups is not None and estimate.weighted_groups.weighting.domain is not None
+    return Linearised(
+        influence=influence, weighting=weighting, solved=solved, own=estimate.models, is_of_domain=is_of_domain
+    )
 
 
 def _own_slopes(influence: Callable[[Block], Influence], weighting: Weighting | None, block: Block) -> Slopes:

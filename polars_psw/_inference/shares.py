@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_psw._engine.batches import Block
-from polars_psw._inference.contract import Basis, Coefficients
+from polars_psw._data.batches import Block
+from polars_psw._inference.estimate import Coefficients, WeightedGroups
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._numeric.tally import Tally
@@ -62,12 +62,12 @@ def regression_degrees(coefficients: Coefficients, layers: Sequence[Layer[Block]
     return np.asarray(np.min([_degrees(own.sum(axis=0), np.einsum("cq,cq->q", own, own)) for own in squares], axis=0))
 
 
-def shares_of(basis: Basis, layers: Sequence[Layer[Block]]) -> Plan[Shares]:
+def shares_of(weighted_groups: WeightedGroups, layers: Sequence[Layer[Block]]) -> Plan[Shares]:
     """The shares, from one pass. `layers` are the ways of clustering whose shares are wanted."""
-    row_weights = basis.weighting.scored.row_weights
+    row_weights = weighted_groups.weighting.scored.row_weights
 
     def sums(block: Block) -> tuple[Floats, Floats, list[Floats], tuple[Tally, ...]]:
-        each = membership(block, row_weights.groups) * basis.share(block)
+        each = membership(block, row_weights.groups) * weighted_groups.share(block)
         whole = each if row_weights.frequency is None else each * row_weights.copies(block)
         squares = whole * each
         tallies = tuple(layer.tally(block, whole.T) for layer in layers)

@@ -13,16 +13,16 @@ from polars_psw._base.messages import (
     name_list,
     say,
 )
-from polars_psw._encoding.encoding import Encoding
-from polars_psw._engine.batches import Block
+from polars_psw._data.batches import Block
+from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._inference.shares import Shares
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._spec.tilts import Arrays, Custom, Focal, Matching, Overlap, Unweighted
-from polars_psw._weights.fitting import FittedSubgroup
-from polars_psw._weights.rebalancing import Rebalancing
 from polars_psw._weights.row_weights import membership
-from polars_psw._weights.state import Question
+from polars_psw._weights.state import Run
+from polars_psw._weights.step import SubgroupFit
+from polars_psw._weights.steps.rebalancing.weights import Rebalancing
 from polars_psw._weights.weighting import Weighting
 
 LEAST_IMPLIED = 0.25  # of a group's rows, or of the target population's if those are fewer
@@ -34,7 +34,7 @@ UNRELIABLE = Consequence("Do not rely on the interval.")
 BOUNDED = (Overlap, Matching, Unweighted)  # no row's weight exceeds 1, however poor the overlap
 
 
-def check_overlap(question: Question, fitted: FittedSubgroup, weighting: Weighting) -> Plan[None]:
+def check_overlap(run: Run, fitted: SubgroupFit, weighting: Weighting) -> Plan[None]:
     """Warn if the scores imply a small effective size for some group: (Σh)²/Σ(h²/e_g) over all rows.
 
     The observed size is a poor alarm, since the samples that mislead are those that happen to lack the heavy rows.
@@ -42,8 +42,8 @@ def check_overlap(question: Question, fitted: FittedSubgroup, weighting: Weighti
     scored, tilt = weighting.scored, weighting.target.tilt
     if isinstance(tilt, BOUNDED):
         return
-    if isinstance(weighting.balanced, Rebalancing):
-        return (yield from _check_rebalanced(question, fitted, weighting, weighting.balanced))
+    if rebalancings := [weights for weights in weighting.final.product() if isinstance(weights, Rebalancing)]:
+        return (yield from _check_rebalanced(run, fitted, weighting, rebalancings[-1]))
     separated = fitted.separation is not None  # such rows have a warning of their own
 
     def sums(block: Block) -> tuple[Floats, Floats, Floats, list[float]]:
@@ -59,12 +59,10 @@ def check_overlap(question: Question, fitted: FittedSubgroup, weighting: Weighti
 
     in_group, population, squares, largest = yield from total(sums)
     unit = max(largest) if isinstance(tilt, Custom) else max(1.0, *largest)  # a user's tilt has any scale
-    _judge(question, fitted, weighting, population**2 / squares, in_group, population / unit)
+    _judge(run, fitted, weighting, population**2 / squares, in_group, population / unit)
 
 
-def _check_rebalanced(
-    question: Question, fitted: FittedSubgroup, weighting: Weighting, rebalancing: Rebalancing
-) -> Plan[None]:
+def _check_rebalanced(run: Run, fitted: SubgroupFit, weighting: Weighting, rebalancing: Rebalancing) -> Plan[None]:
     """The same for rebalanced weights, whose scores may say nothing of the overlap.
 
     A group's Σw² is what its weights add up to over the target population, so it is taken there: over the rows of
@@ -84,11 +82,11 @@ def _check_rebalanced(
     in_group, population, weighted = yield from total(sums)
     implied = rebalancing.totals * population / weighted
     whole = in_group.sum() if rebalancing.aim.of_population or isinstance(tilt, Custom) else population
-    _judge(question, fitted, weighting, implied, in_group, whole)
+    _judge(run, fitted, weighting, implied, in_group, whole)
 
 
 def _judge(
-    question: Question, fitted: FittedSubgroup, weighting: Weighting, implied: Floats, in_group: Floats, whole: Floats
+    run: Run, fitted: SubgroupFit, weighting: Weighting, implied: Floats, in_group: Floats, whole: Floats
 ) -> None:
     """Warn if an `implied` size is small beside its group, and beside the `whole` target. All are sampling-weighted."""
     ratio = np.nan_to_num(implied / np.minimum(in_group, whole), nan=1.0)
@@ -101,12 +99,12 @@ def _judge(
             "{group} is on average worth only {size} of its {some}. ",
             estimand=Name("estimand", weighting.target.name),
             cause="weights" if weighting.target.is_rebalanced else "scores",
-            group=question.census.groups.names[worst],
+            group=run.data.groups.names[worst],
             size=_rounded(sizes[worst]),
             some=count_rows(fitted.sizes[worst]),
         )
         far_off = Consequence("The estimate may be far off, and its interval too narrow. ")
-        question.note("poor_overlap", fitted, finding, far_off, _remedy(weighting))
+        run.warn("poor_overlap", fitted, finding, far_off, _remedy(weighting))
 
 
 def _remedy(weighting: Weighting) -> Remedy:
@@ -117,7 +115,7 @@ def _remedy(weighting: Weighting) -> Remedy:
     return Remedy('Use overlap weights ("ato"), or trim the extreme scores with ', Option("trim", 0.1), ".")
 
 
-def check_size(question: Question, fitted: FittedSubgroup, weighting: Weighting, shares: Shares) -> None:
+def check_size(run: Run, fitted: SubgroupFit, weighting: Weighting, shares: Shares) -> None:
     """Warn if a group's observed effective size is under 5."""
     worst = shares.squares.argmax()
     size, rows = 1 / shares.squares[worst], fitted.sizes[worst]
@@ -127,19 +125,19 @@ def check_size(question: Question, fitted: FittedSubgroup, weighting: Weighting,
         "Under {estimand}, group {group} has an effective size of {size}, from {some}, and one {row} holds "
         "{share:.0%} of its weight. ",
         estimand=Name("estimand", weighting.target.name),
-        group=question.census.groups.names[worst],
+        group=run.data.groups.names[worst],
         size=_rounded(size),
         some=count_rows(rows),
         share=shares.largest[worst],
     )
     if isinstance(weighting.target.tilt, BOUNDED) or rows <= LEAST_SIZE:
-        question.note("few_units", fitted, finding, UNRELIABLE)
+        run.warn("few_units", fitted, finding, UNRELIABLE)
     else:
         cause = Consequence(" The groups overlap too little. ")
-        question.note("poor_overlap", fitted, finding, UNRELIABLE, cause, _remedy(weighting))
+        run.warn("poor_overlap", fitted, finding, UNRELIABLE, cause, _remedy(weighting))
 
 
-def check_terms(question: Question, fitted: FittedSubgroup, shares: Shares, size: int) -> None:
+def check_terms(run: Run, fitted: SubgroupFit, shares: Shares, size: int) -> None:
     """Warn if a stratified design, which is never corrected, fits `size` coefficients to too few rows.
 
     The rows are the groups' effective sizes, as if each had their harmonic mean.
@@ -147,7 +145,7 @@ def check_terms(question: Question, fitted: FittedSubgroup, shares: Shares, size
     rows = len(shares.squares) ** 2 / shares.squares.sum()
     if rows < _LEAST_ROWS * size and shares.squares.max() * LEAST_SIZE <= 1:  # a smaller size has its own warning
         strata = Option("survey.strata")
-        question.note(
+        run.warn(
             "few_units",
             fitted,
             f"The models have {count(size, 'coefficient')} for an effective size of {_rounded(rows)}, and an error "
@@ -156,7 +154,7 @@ def check_terms(question: Question, fitted: FittedSubgroup, shares: Shares, size
         )
 
 
-def check_learned_balance(question: Question, fitted: FittedSubgroup, weighting: Weighting) -> Plan[None]:
+def check_learned_balance(run: Run, fitted: SubgroupFit, weighting: Weighting) -> Plan[None]:
     """Warn if the weights of learned scores leave one of their terms with |smd| above 0.1."""
     first = weighting.scored.scorer.stages[0]
     if first.regression is not None or first.encoding is None or isinstance(weighting.target.tilt, Unweighted):
@@ -177,7 +175,7 @@ def check_learned_balance(question: Question, fitted: FittedSubgroup, weighting:
             Option("augment", True),
             ", or use the logistic model.",
         )
-        question.note("learned_imbalance", fitted, finding, biased, remedy)
+        run.warn("learned_imbalance", fitted, finding, biased, remedy)
 
 
 def _largest_smd(encoding: Encoding, weighting: Weighting) -> Plan[Floats]:

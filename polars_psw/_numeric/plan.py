@@ -11,14 +11,27 @@ import copy
 from collections.abc import Callable, Generator, Hashable, Iterable
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 from polars_psw._base.errors import FitError
-from polars_psw._numeric.blocks import RowBlock
 
 T = TypeVar("T")
 U = TypeVar("U")
+
+
+class RowBlock(Protocol):
+    """A run of rows. Its values are reached through functions that the caller supplies."""
+
+    start: int  # the number of its first row among the rows that the plan visits
+    height: int
+
+    def memo(self, key: Hashable, compute: Callable[[], T], *, lasting: bool = False) -> T:
+        """Compute once for this visit; or, if `lasting` and memory allows, once for all passes."""
+
+
+# A caller's functions take its own kind of block, so what holds such functions is generic in it.
+B = TypeVar("B", bound=RowBlock)
 
 
 @dataclass(frozen=True)

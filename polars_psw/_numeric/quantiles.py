@@ -6,8 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan, finished, together, total
+from polars_psw._numeric.plan import B, Plan, finished, together, total
 
 BINS = 256
 _ROUNDING = 1e-11  # of a sum of counts

@@ -12,7 +12,7 @@ from polars_psw._base.checks import several, subject
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Part, Wording, listing
 from polars_psw._base.names import PRIVATE, named
-from polars_psw._files.codes import CodeWatch
+from polars_psw._io.codes import CodeWatch
 from polars_psw._spec.columns import BINARY_WORDS, Column, Given, as_number, is_native, is_text, reading
 from polars_psw._spec.expressions import changes_length, describe, is_by_row, selected
 

@@ -5,11 +5,11 @@ import numpy as np
 import polars as pl
 
 from polars_psw._numeric.arrays import Floats
-from polars_psw._output import style
-from polars_psw._output.chart_text import fitted
-from polars_psw._output.labels import label
-from polars_psw._output.palette import GROUP_COLOURS, GROUP_DASHES, looks
-from polars_psw._output.words import Words
+from polars_psw._present.charts import style
+from polars_psw._present.charts.chart_text import fitted
+from polars_psw._present.charts.palette import GROUP_COLOURS, GROUP_DASHES, looks
+from polars_psw._present.labels import label
+from polars_psw._present.words import Words
 
 _HEIGHT = 200
 _WORDS = {

@@ -1,1 +1,1 @@
-"""Each row's weight: score models, trimming, recalibration, rebalancing and dropout; and a design's fitted state."""
+"""Each row's weight, as a score model and an ordered list of fitted steps; and a design's fitted state."""

@@ -6,10 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from polars_psw._engine.batches import Block
+from polars_psw._data.batches import Block
 from polars_psw._numeric.arrays import Floats, Ints
-from polars_psw._numeric.matrix import Matrix
-from polars_psw._numeric.variance.leverage import leverage
+from polars_psw._numeric.matrix import Matrix, leverage
 from polars_psw._weights.row_weights import RowWeights
 
 # For each fit: the derivatives of q estimates in each row's linear predictors (q × k × rows).

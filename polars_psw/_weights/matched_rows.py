@@ -3,9 +3,9 @@
 import numpy as np
 
 from polars_psw._base.messages import Message, Name, Option, Remedy, say
-from polars_psw._encoding.census import considered
-from polars_psw._engine.batches import Block
-from polars_psw._engine.selection import Selection
+from polars_psw._data.batches import Block
+from polars_psw._data.encoding.data_summary import considered
+from polars_psw._data.selection import RowFilter
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total, within
 from polars_psw._spec.roles import MATCH_WEIGHT, Roles
@@ -22,7 +22,7 @@ def ignored_match_weights(roles: Roles) -> Plan[Message | None]:
         own = sum((np.log(block.values(other)) for other in others), np.zeros(block.height))
         return np.array([block.height, matching.sum(), own.sum(), matching @ matching, matching @ own])
 
-    rows, matching, own, square, product = yield from within(Selection(keep=considered(roles)), total(sums))
+    rows, matching, own, square, product = yield from within(RowFilter(keep=considered(roles)), total(sums))
     spread = square - matching**2 / rows
     # Weights that were multiplied by the matching's, under whatever name, rise with them one for one.
     if spread <= 1e-9 * rows or product - matching * own / rows > 0.5 * spread:

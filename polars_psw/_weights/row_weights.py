@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_psw._engine.batches import Block
-from polars_psw._engine.selection import group_of
+from polars_psw._data.batches import Block
+from polars_psw._data.selection import group_of
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.plan import Plan, total
 

@@ -1,34 +1,36 @@
-"""Rows with their scores, and the weights that an estimand gives them."""
+"""The rows of a fit with their scores, and their weights under each estimand."""
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError, PswError
 from polars_psw._base.messages import Name, Option, Remedy, Wording, say
-from polars_psw._engine.batches import Block
-from polars_psw._engine.selection import Domain, group_of
-from polars_psw._numeric.arrays import Floats
-from polars_psw._numeric.plan import Plan, total
+from polars_psw._data.batches import Block
+from polars_psw._data.selection import Domain, group_of
+from polars_psw._numeric.arrays import Floats, Mask
+from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Target
-from polars_psw._spec.tilts import Arrays, Unweighted
-from polars_psw._weights.dropout import Dropout
+from polars_psw._spec.tilts import Arrays, Cut, Unweighted
 from polars_psw._weights.fitted_model import FittedModel, Slopes, summed
 from polars_psw._weights.row_weights import RowWeights
-from polars_psw._weights.scorer import Scorer
-from polars_psw._weights.trimming import Trim
+from polars_psw._weights.scores.scorer import Scorer
 
 
 class Weights(ABC):
-    """The weights of the analysed rows under one estimand, and how they move with the fits behind them."""
+    """The weights of the analysed rows under one estimand, and their derivatives in the fits behind them.
+
+    The first are `ScoreWeights`. Each later step wraps those of the step before, so they form an ordered product.
+    """
 
     @property
     @abstractmethod
     def models(self) -> tuple[FittedModel, ...]:
-        """The latest fits whose predictors they are made from. These may rest on others."""
+        """The fits whose predictors enter the weights, for the sandwich to count. These may rest on others."""
 
     @abstractmethod
     def weights(self, block: Block) -> Floats:
@@ -36,98 +38,171 @@ class Weights(ABC):
 
     @abstractmethod
     def population(self, block: Block) -> Floats:
-        """Every row's weight in the target population, whatever its group."""
+        """Each row's weight in the target population, whatever its group."""
 
     @abstractmethod
     def slopes(self, block: Block, weight: Floats, population: Floats | None = None) -> Slopes:
-        """From derivatives in the logs of `weights` and `population` (q × rows), to those in the fits' predictors."""
+        """Turn derivatives in the logs of `weights` and `population` (q × rows) into ones in the fits' predictors."""
 
     @abstractmethod
     def reweighted(self, row_weights: RowWeights) -> "Weights":
-        """On a replicate's row weights, with every fit held fixed."""
+        """The same weights times a replicate's multipliers, with every fit held fixed."""
+
+    def product(self) -> list["Weights"]:
+        """The weights as they were after each step, ending with these."""
+        return [self]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MultipliedWeights(Weights):
+    """The weights `before`, each times a factor of its own row. The target population is left as it was.
+
+    A subclass gives `factors`. If those come from a fit, it also gives `fits` and `log_slopes`.
+    """
+
+    before: Weights
+
+    @abstractmethod
+    def factors(self, block: Block) -> Floats:
+        """Each row's factor."""
+
+    @property
+    def fits(self) -> tuple[FittedModel, ...]:
+        """The fits that the factors come from. With none, the sandwich takes the factors as known."""
+        return ()
+
+    def log_slopes(self, block: Block) -> dict[FittedModel, Floats]:
+        """For each of `fits`, the derivative of each row's log factor in its predictors (k × rows)."""
+        return {}
+
+    @property
+    def models(self) -> tuple[FittedModel, ...]:
+        return *self.before.models, *self.fits
+
+    def weights(self, block: Block) -> Floats:
+        def compute() -> Floats:
+            before = self.before.weights(block)
+            return np.where(before != 0, before * self.factors(block), 0.0)
+
+        return block.memo(self, compute)
+
+    def population(self, block: Block) -> Floats:
+        return self.before.population(block)
+
+    def slopes(self, block: Block, weight: Floats, population: Floats | None = None) -> Slopes:
+        own = {model: weight[:, None] * slope for model, slope in self.log_slopes(block).items()}
+        return summed(self.before.slopes(block, weight, population), own)
+
+    def reweighted(self, row_weights: RowWeights) -> Self:
+        return replace(self, before=self.before.reweighted(row_weights))
+
+    def product(self) -> list[Weights]:
+        return [*self.before.product(), self]
+
+
+@dataclass(frozen=True, eq=False)
+class Trimming:
+    """The rule that leaves out extreme scores: the scores before the refit, and where they are cut."""
+
+    scorer: Scorer
+    cut: Cut
+    lasting: bool
+
+    def keeps(self, block: Block) -> Mask:
+        """Whether each row stays."""
+
+        def compute() -> Mask:
+            return np.asarray(self.cut.keeps(list(self.scorer.scores(block)), Arrays()))
+
+        return block.memo(self, compute, lasting=self.lasting)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScoredRows:
-    """The analysed rows of the sample or of one replicate, with all that was fitted to give them weights."""
+    """The analysed rows of the sample or of one replicate, with their scores and their weights.
+
+    A step that fails for one estimand or outcome leaves its error in place of the weights, so that the others go on.
+    """
 
     row_weights: RowWeights
     scorer: Scorer
-    trim: Trim | None = None
-    rebalanced: Mapping[Target, Weights | FitError] = field(default_factory=dict)  # for the question's own targets
+    trim: Trimming | None = None
+    weights: Mapping[Target, Weights | FitError] = field(default_factory=dict)  # for the call's estimands
+    # Where an outcome has a step of its own, such as one for its dropout, these take the place of `weights`.
+    outcome_weights: Mapping[tuple[Target, Column], Weights | FitError] = field(default_factory=dict)
+    outcome_fits: Mapping[Column, FittedModel] = field(default_factory=dict)  # what that step fitted
 
     @property
     def first_scorer(self) -> Scorer:
-        """The first fit of all: before any trimming or recalibration."""
+        """The scores of the first fit, before any trimming or recalibration."""
         return self.scorer.stages[0] if self.trim is None else self.trim.scorer
+
+    def tilted(self, targets: Sequence[Target]) -> "ScoredRows":
+        """The same rows, with the weights that their scores give under these estimands."""
+        return replace(self, weights={target: ScoreWeights(self, target) for target in targets})
 
     def untrimmed(self) -> "ScoredRows":
         """The same scores, with the trimmed rows back in."""
         return ScoredRows(row_weights=replace(self.row_weights, screen=None), scorer=self.scorer)
 
     def reweighted(self, row_weights: RowWeights) -> "ScoredRows":
-        """On a replicate's row weights, with every fit held fixed."""
-        found = self.rebalanced.items()
-        moved = {target: w if isinstance(w, FitError) else w.reweighted(row_weights) for target, w in found}
-        return replace(self, row_weights=row_weights, rebalanced=moved)
+        """The same rows under a replicate's multipliers, with every fit held fixed."""
+
+        def moved(weights: Weights | FitError) -> Weights | FitError:
+            return weights if isinstance(weights, FitError) else weights.reweighted(row_weights)
+
+        return replace(
+            self,
+            row_weights=row_weights,
+            weights={target: moved(weights) for target, weights in self.weights.items()},
+            outcome_weights={key: moved(weights) for key, weights in self.outcome_weights.items()},
+        )
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """Scored rows and a target population: the `Weights` of its scores, after any rebalancing and any dropout.
+    """The final weights that an estimator uses: those of one estimand after every step, and 0 outside any domain.
 
-    Making one raises the `FitError` of a target that the rebalancing could not reach.
+    Making one raises the `FitError` of any step that failed for this estimand or outcome.
     """
 
     scored: ScoredRows
     target: Target
-    domain: Domain | None = None  # the rows that have weight, if not all do
-    dropout: Dropout | None = None
-    balanced: Weights = field(init=False, compare=False)  # the weights before the domain and the dropout
+    domain: Domain | None = None
+    outcome: Column | None = None  # given only if it has weights of its own
+    final: Weights = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         scored, target = self.scored, self.target
-        balanced = scored.rebalanced[target] if target.is_rebalanced else ScoreWeights(scored, target)
-        if isinstance(balanced, FitError):
-            raise copy.copy(balanced)
-        object.__setattr__(self, "balanced", balanced)
+        final = scored.weights[target] if self.outcome is None else scored.outcome_weights[target, self.outcome]
+        if isinstance(final, FitError):
+            raise copy.copy(final)
+        object.__setattr__(self, "final", final)
 
     @property
-    def has_later_fits(self) -> bool:
-        """Whether anything was fitted to give the weights, beside the scores."""
-        return self.target.is_rebalanced or self.dropout is not None
+    def has_later_steps(self) -> bool:
+        """Whether any step has changed the weights that the scores gave."""
+        return not isinstance(self.final, ScoreWeights)
 
     @property
     def models(self) -> tuple[FittedModel, ...]:
         """See `Weights`."""
-        if self.dropout is None or self.dropout.fit is None:
-            return self.balanced.models
-        return (*self.balanced.models, self.dropout)
+        return self.final.models
 
     def weights(self, block: Block) -> Floats:
         """See `Weights`."""
-        if self.domain is None and self.dropout is None:
-            return self.balanced.weights(block)
-
-        def compute() -> Floats:
-            w = self._within(block, self.balanced.weights(block))
-            return w if self.dropout is None else np.where(w != 0, w * self.dropout.factors(block), 0.0)
-
-        return block.memo(self, compute)
+        if (domain := self.domain) is None:
+            return self.final.weights(block)
+        return block.memo(self, lambda: self.final.weights(block) * domain(block))
 
     def population(self, block: Block) -> Floats:
         """See `Weights`. Rows that have no outcome are part of it."""
-        return self._within(block, self.balanced.population(block))
+        weights = self.final.population(block)
+        return weights if self.domain is None else weights * self.domain(block)
 
     def slopes(self, block: Block, weight: Floats, population: Floats | None = None) -> Slopes:
         """See `Weights`."""
-        slopes = self.balanced.slopes(block, weight, population)
-        if self.dropout is None:
-            return slopes
-        return slopes | {self.dropout: weight[:, None] * self.dropout.log_slope(block)}
-
-    def _within(self, block: Block, values: Floats) -> Floats:
-        return values if self.domain is None else values * self.domain(block)
+        return self.final.slopes(block, weight, population)
 
 
 @dataclass(frozen=True)
@@ -224,14 +299,3 @@ def require_weight(totals: Floats, estimand: str, names: list[Name]) -> None:
             group=names[int(totals.argmin())],
         )
         raise FitError(finding, Remedy("Choose a wider target population."), code="empty_group")
-
-
-def is_unidentified(weighting: ScoreWeights) -> Plan[bool]:
-    """Whether separated rows carry weight in this target population."""
-    scorer, row_weights = weighting.scored.scorer, weighting.scored.row_weights
-
-    def weighted(block: Block) -> int:
-        counted = weighting.weights(block) > 1e-6 * row_weights.sampling(block)
-        return int(np.count_nonzero(scorer.separated(block) & counted))
-
-    return bool((yield from total(weighted)))

@@ -21,10 +21,10 @@ CALLS = [
 
 
 def code_of(call):
-    """What a call gives as a code: `code=`, or the first of a note's arguments."""
-    if re.search(r"(\bnote|\bnotes\.add)$", ast.unparse(call.func)) and len(call.args) > 1:
-        return call.args[0]
-    return next((keyword.value for keyword in call.keywords if keyword.arg == "code"), None)
+    """What a call gives as a code: `code=`, or else the first argument of a call that logs a warning."""
+    given = next((keyword.value for keyword in call.keywords if keyword.arg == "code"), None)
+    logs = re.search(r"(\bnote|\bwarn(_of_level)?|\bwarnings\.add)$", ast.unparse(call.func)) and len(call.args) > 1
+    return call.args[0] if given is None and logs else given
 
 
 def test_no_error_or_warning_lacks_a_code():

@@ -19,7 +19,7 @@ from polars.testing import assert_frame_equal
 import polars_psw as psw
 from polars_psw._base.messages import Message, Option, Wording
 from polars_psw._cli import run, syntax
-from polars_psw._cli.commands import app
+from polars_psw._cli.app import app
 from polars_psw._cli.messages import in_flags
 
 X = ["age", "sex", "bmi"]

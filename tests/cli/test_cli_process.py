@@ -17,7 +17,7 @@ PSW = "from polars_psw._cli import main; main()"
 # The real command, except that its source hangs after the last row, so that a signal always finds it in mid-write.
 STALLED = f"""
 import time
-from polars_psw._engine.query_source import QuerySource
+from polars_psw._data.sources.query import QuerySource
 
 def stalling(self, *arguments, rows=QuerySource.with_rows):
     for batch in rows(self, *arguments):

@@ -106,7 +106,7 @@ def test_refusals(capsys, command, flags, message):
 
 
 def test_the_report_is_that_of_the_library(monkeypatch):
-    monkeypatch.setattr("polars_psw._output.report.exhibits.Exhibits.figure", lambda *_: "")
+    monkeypatch.setattr("polars_psw._present.report.exhibits.Exhibits.figure", lambda *_: "")
     labels = {"a": "Âge", "z=1": "Treated"}
     Path("labels.json").write_text(json.dumps(labels, ensure_ascii=False), "utf-8-sig")
     flags = "--outcome yes --estimand att --scale ratio --augment --gamma 1,2 --subgroups half --no-refit --level 0.9"

@@ -15,8 +15,9 @@ import pytest
 from helpers import ROW, X, fails, same, simulate, warns
 
 import polars_psw as psw
-from polars_psw._cli import run, score_run
-from polars_psw._model import batches
+from polars_psw._cli import run
+from polars_psw._cli.score import run as score_run
+from polars_psw._methods.scoring import batches
 
 DESIGN = ["--treatment", "z", "--covariates", "a,b,g"]
 SCORE = ["--model-file", "model.json", "-o", "out.parquet"]

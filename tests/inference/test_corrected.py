@@ -12,7 +12,7 @@ from sklearn.dummy import DummyClassifier
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 import polars_psw as psw
-from polars_psw._inference import row_correction
+from polars_psw._inference.corrections import rows as row_correction
 
 ROWS = simulate(120, seed=3).with_columns(site=pl.int_range(pl.len()) % 8, f=1 + pl.int_range(pl.len()) % 3)
 QUESTIONS = {

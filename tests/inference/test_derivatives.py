@@ -7,7 +7,7 @@ from helpers import COARSE_TIMES, THREE, X, influence, simulate, stratified_erro
 from scipy import stats
 
 import polars_psw as psw
-from polars_psw._weights import recalibration
+from polars_psw._weights.steps import recalibration
 
 pytestmark = [
     COARSE_TIMES,

@@ -12,11 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from polars_psw._numeric.arrays import Floats, Mask
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan, total
+from polars_psw._numeric.plan import B, Plan, total
 from polars_psw._numeric.solver.cholesky import Cholesky
 from polars_psw._numeric.solver.likelihood import SATURATED, Evaluation, Likelihood
-from polars_psw._numeric.solver.steps import PUSH, Point, Step, no_worse
+from polars_psw._numeric.solver.step_control import PUSH, Point, Step, no_worse
 
 CANDIDATE = 1e-3  # a row that gives less than this chance to some other value may be separated
 NOISE = 1e-7  # of a margin along a null vector whose largest entry is 1

@@ -10,9 +10,8 @@ from typing import Generic, NamedTuple, TypeAlias
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
-from polars_psw._numeric.blocks import B
 from polars_psw._numeric.matrix import GramParts, Matrix, assemble
-from polars_psw._numeric.plan import Plan, total
+from polars_psw._numeric.plan import B, Plan, total
 from polars_psw._numeric.solver.families import Curvature, Family
 
 SATURATED = 1e-6  # a row is saturated if it gives less than this chance to some value that it does not have

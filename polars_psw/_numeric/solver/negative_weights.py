@@ -12,7 +12,7 @@ from polars_psw._base.errors import FitError
 from polars_psw._base.messages import Remedy, say
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.solver.cholesky import Cholesky
-from polars_psw._numeric.solver.steps import PUSH, Point, Step
+from polars_psw._numeric.solver.step_control import PUSH, Point, Step
 
 MOST_STEPS = 80
 FAR = 1e4  # no coefficient of a scaled term is this large; a runaway one doubles at each step, and is soon there

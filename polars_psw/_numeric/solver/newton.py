@@ -11,15 +11,14 @@ import numpy as np
 from polars_psw._base.errors import FitError
 from polars_psw._base.messages import Remedy, say
 from polars_psw._numeric.arrays import Floats, Mask
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan
+from polars_psw._numeric.plan import B, Plan
 from polars_psw._numeric.solver import negative_weights
 from polars_psw._numeric.solver.cholesky import Cholesky
 from polars_psw._numeric.solver.escape import SeparationCheck
 from polars_psw._numeric.solver.families import GroupFamily
 from polars_psw._numeric.solver.likelihood import Evaluation, Likelihood
 from polars_psw._numeric.solver.precision import Precision
-from polars_psw._numeric.solver.steps import Point, Step, bfgs_update, climb, moving_terms
+from polars_psw._numeric.solver.step_control import Point, Step, bfgs_update, climb, moving_terms
 
 MOST_STEPS = 300
 PATIENCE = 60  # steps, after which a fit that has all but decided nearly every row is given up

@@ -11,7 +11,7 @@ import numpy as np
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.solver.cholesky import well_conditioned
 from polars_psw._numeric.solver.likelihood import Evaluation
-from polars_psw._numeric.solver.steps import TOLERANCE
+from polars_psw._numeric.solver.step_control import TOLERANCE
 
 ROUGH_DTYPE: type = np.float32  # np.float64 turns single precision off, here and in the warm start
 FEWEST_ROWS = 500_000

@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan, together
+from polars_psw._numeric.plan import B, Plan, together
 from polars_psw._numeric.solver.cholesky import Cholesky
 from polars_psw._numeric.solver.likelihood import Likelihood
 from polars_psw._numeric.solver.negative_weights import is_concave
 from polars_psw._numeric.solver.newton import Fit
 from polars_psw._numeric.solver.replicate_gradients import ReplicateGradients
-from polars_psw._numeric.solver.steps import moving_terms
+from polars_psw._numeric.solver.step_control import moving_terms
 
 MOST_STEPS = 60
 MEMORY = 16  # how many earlier steps shape the next

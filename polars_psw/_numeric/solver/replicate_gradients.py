@@ -8,8 +8,7 @@ from typing import Generic
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan, together, total
+from polars_psw._numeric.plan import B, Plan, together, total
 from polars_psw._numeric.solver.likelihood import Likelihood, ModelRows
 from polars_psw._numeric.solver.newton import Fit
 

@@ -14,7 +14,7 @@ from polars_psw._numeric.solver.conditioning import scales
 from polars_psw._numeric.solver.families import GroupFamily
 from polars_psw._numeric.solver.likelihood import SATURATED
 from polars_psw._numeric.solver.newton import Fit
-from polars_psw._numeric.solver.steps import TOLERANCE
+from polars_psw._numeric.solver.step_control import TOLERANCE
 
 MOST_STEPS = 15
 MOST_CONDITION = 1e6  # of the information with a unit diagonal; it leaves ten digits in a standard error

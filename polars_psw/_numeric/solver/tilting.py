@@ -13,8 +13,7 @@ import numpy as np
 
 from polars_psw._base.errors import FitError
 from polars_psw._numeric.arrays import Floats, Ints, Mask
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan
+from polars_psw._numeric.plan import B, Plan
 from polars_psw._numeric.solver.cholesky import Cholesky
 from polars_psw._numeric.solver.families import Curvature, Family
 from polars_psw._numeric.solver.likelihood import Evaluation, Likelihood, ModelRows

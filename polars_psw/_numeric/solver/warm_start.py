@@ -5,12 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Mask
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import drive
+from polars_psw._numeric.plan import B, drive
 from polars_psw._numeric.solver import precision
 from polars_psw._numeric.solver.cholesky import well_conditioned
 from polars_psw._numeric.solver.likelihood import Likelihood, ModelRows
-from polars_psw._numeric.solver.steps import damped_step
+from polars_psw._numeric.solver.step_control import damped_step
 
 MOST_STEPS = 10
 

@@ -13,8 +13,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan, together, total
+from polars_psw._numeric.plan import B, Plan, together, total
 from polars_psw._numeric.tally import Tally
 from polars_psw._numeric.variance.layers import Layer
 

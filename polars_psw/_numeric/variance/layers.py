@@ -11,8 +11,7 @@ from typing import Generic, TypeAlias
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints
-from polars_psw._numeric.blocks import B
-from polars_psw._numeric.plan import Plan, total
+from polars_psw._numeric.plan import B, Plan, total
 from polars_psw._numeric.tally import Tally
 from polars_psw._numeric.variance.covariance import MOST_JOINT, Covariance, UnitTotals
 

@@ -1,0 +1,1 @@
+"""`psw score`, which applies a saved model to a file."""

@@ -1,0 +1,1 @@
+"""Where the rows are: in memory, behind a lazy query, or on the workers of an executor."""

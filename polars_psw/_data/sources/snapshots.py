@@ -1,0 +1,125 @@
+"""What is kept of each read of a query.
+
+Two reads need not agree in order, so a question takes all its columns from one of them.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from polars_psw._data.batches import Batch
+from polars_psw._data.sources.spill import SpillFile
+
+MOST_SNAPSHOTS = 8
+
+
+@dataclass(eq=False, kw_only=True)
+class Snapshot:
+    """The columns of one read, in memory or on disk. Reads that came in the same order share their core columns."""
+
+    core: Batch | SpillFile
+    extra: Batch | SpillFile  # the question's own columns
+    sizes: dict[str, int]  # each column's bytes in memory
+    order: int  # 0 if the rows came in the order of the first read, and otherwise a number of its own
+    resampled: set[frozenset[str]] = field(default_factory=set)  # the columns of each question that relied on the order
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether its rows are in memory, and not on disk."""
+        return isinstance(self.core, Batch)
+
+    def batches(self) -> Iterator[Batch]:
+        """Its rows with all its columns: one batch if they are in memory."""
+        cores, extras = ([part] if isinstance(part, Batch) else part.batches() for part in (self.core, self.extra))
+        for core, extra in zip(cores, extras, strict=True):
+            yield Batch(core.columns | extra.columns, core.height)
+
+    def share_core(self, other: "Snapshot") -> None:
+        """Use the other's core columns in place of its own, if they are the same rows held in the same way."""
+        mine, theirs = self.core, other.core
+        if isinstance(mine, SpillFile) and isinstance(theirs, SpillFile):
+            alike = mine.heights == theirs.heights
+        else:
+            alike = self.in_memory and other.in_memory
+        if alike and self.order == other.order:
+            self.core = theirs
+
+
+class Snapshots:
+    """The reads that are kept, oldest first. A question gets the oldest that serves it, so its answer never changes."""
+
+    def __init__(self, core: Sequence[str], room: int) -> None:
+        """`room` is the most bytes that they may take in memory."""
+        self._core = set(core)
+        self._room = room
+        self._kept: list[Snapshot] = []
+        self._orders: dict[frozenset[str], int] = {}  # on which questions relied, in snapshots that are gone
+
+    def __iter__(self) -> Iterator[Snapshot]:
+        return iter(self._kept)
+
+    @property
+    def size(self) -> int:
+        """The bytes that they take in memory."""
+        held = [snapshot for snapshot in self._kept if snapshot.in_memory]
+        cores = {id(s.core): sum(size for key, size in s.sizes.items() if key in self._core) for s in held}
+        return sum(cores.values()) + sum(size for s in held for key, size in s.sizes.items() if key not in self._core)
+
+    def find(self, keys: Collection[str]) -> Snapshot | None:
+        """The oldest that has these columns."""
+        return next((snapshot for snapshot in self._kept if snapshot.sizes.keys() >= set(keys)), None)
+
+    def add(self, new: Snapshot) -> None:
+        """Keep a read, and let go of those that are least worth their room."""
+        for old in self._kept:
+            new.share_core(old)
+        # A second copy of the core columns on disk is worth keeping only for a bootstrap that relied on their order.
+        self._kept = [old for old in self._kept if old.in_memory or old.resampled or old.core is new.core] + [new]
+        while len(self._kept) > 1 and (self.size > self._room or len(self._kept) > MOST_SNAPSHOTS):
+            dropped = min(self._kept[:-1], key=lambda old: bool(old.resampled))
+            self._kept.remove(dropped)
+            self._orders |= dict.fromkeys(dropped.resampled, dropped.order)
+
+    def rely_on_order(self, snapshot: Snapshot, keys: Collection[str]) -> bool:
+        """Note that a question on these columns relies on the order, and say whether it had this one before."""
+        snapshot.resampled.add(frozenset(keys))
+        return self._orders.get(frozenset(keys), snapshot.order) == snapshot.order
+
+
+MOST_ROWS = 120_000  # it ends with between half of this and all of it
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class RowSample:
+    """Rows spread evenly through a read, which may well be sorted.
+
+    Row i has the mark frac(iφ), and stays if that is below `share`. Unlike every k-th row, this never falls in step
+    with groups that alternate. The share is halved whenever the sample outgrows its room.
+    """
+
+    def __init__(self, room: int) -> None:
+        """`room` is in bytes, of columns as wide as floats."""
+        self._room = room
+        self._share = 1.0
+        self._seen = 0
+        self._parts: list[tuple[pl.DataFrame, np.ndarray]] = []
+
+    def include(self, frame: pl.DataFrame) -> None:
+        """Consider the source's next rows."""
+        marks = np.arange(self._seen, self._seen + frame.height) * _GOLDEN
+        marks -= np.floor(marks)
+        self._seen += frame.height
+        while self._seen * self._share > min(MOST_ROWS, self._room // (8 * frame.width)):
+            self._share /= 2
+            self._parts = [self._thinned(*part) for part in self._parts]
+        self._parts.append(self._thinned(frame, marks))
+
+    def batch(self) -> Batch:
+        """The rows that stayed."""
+        return Batch.of(pl.concat([frame for frame, _ in self._parts], rechunk=True))
+
+    def _thinned(self, frame: pl.DataFrame, marks: np.ndarray) -> tuple[pl.DataFrame, np.ndarray]:
+        rows = np.flatnonzero(marks < self._share)
+        return frame[rows], marks[rows]

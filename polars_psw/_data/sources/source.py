@@ -1,0 +1,126 @@
+"""What a plan's driver must offer, wherever the rows are."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import polars as pl
+
+from polars_psw._base.errors import DataError
+from polars_psw._base.messages import Option
+from polars_psw._base.progress import Progress
+from polars_psw._data.batches import BLOCK_ROWS, Block
+from polars_psw._data.passes import Workers, quiet_numerics
+from polars_psw._data.selection import RowFilter
+from polars_psw._numeric.plan import Plan, Task, drive
+from polars_psw._spec.columns import Column
+
+T = TypeVar("T")
+FEWEST_ROWS, MOST_ROWS = 1000, 32 * BLOCK_ROWS
+_PAIR_BYTES = 64  # for each row of a block and each pair of groups: some eight arrays of floats
+_FEW_GROUPS = 4  # up to here, those arrays are no larger than the others
+LEAST_ROOM = 1 << 26  # bytes to work in, however low the limit
+
+
+class Source(ABC):
+    """The rows of a design. It serves one question at a time, from `begin` to `end`.
+
+    The `core` columns are read for every question. `local` and `stable` describe the source. `in_memory`,
+    `cheap_passes` and `may_gather` describe the question in hand.
+    """
+
+    local = True  # rows may be brought to this process
+    stable = False  # every read gives the rows in the same order
+    in_memory = False  # the rows are held, and so are arrays derived from them
+    cheap_passes = False  # a pass does not run the user's query again
+    may_gather = False  # the core columns of all rows would fit in memory at once
+
+    def __init__(self, core: Sequence[Column], limit: int) -> None:
+        self.core = list(core)
+        self.limit = limit
+        self.columns = list(core)  # those of the question in hand
+        self.threads = pl.thread_pool_size()
+        self.ordered = False  # this question depends on the order of the rows
+        self.block_rows: int | None = None  # None for the usual height
+        self._scores = 0  # the columns that a batch may gain, if they are many
+
+    def make_room(self, groups: int) -> None:
+        """Work on shorter blocks and fewer threads, if the arrays for each pair of so many groups call for that."""
+        room, row_bytes = max(self.limit, LEAST_ROOM), _PAIR_BYTES * groups**2
+        if row_bytes * FEWEST_ROWS > room:
+            raise DataError(
+                f"{groups:,} groups need about {row_bytes * FEWEST_ROWS / 1e9:,.2f} GB to work in, which is above ",
+                Option("memory_limit"),
+                ". Raise it, or merge groups.",
+                code="too_large",
+            )
+        if groups > _FEW_GROUPS:
+            # Two threads are allowed for on any machine, so that the number of cores changes no digit.
+            rows = min(BLOCK_ROWS, max(FEWEST_ROWS, room // (2 * row_bytes)))
+            self._scores = groups
+            self.block_rows = rows if rows < BLOCK_ROWS else None
+            self.threads = min(self.threads, max(1, room // (row_bytes * rows)))
+
+    def batch_rows(self, columns: int) -> int:
+        """The rows to read at a time: whole blocks, or else a block divided by a power of two."""
+        # A tenth of the limit, since Polars reads ahead and a batch is copied as it is encoded.
+        room = self.limit // (10 * 8 * (columns + self._scores))
+        rows = min(MOST_ROWS, max(BLOCK_ROWS, room - room % BLOCK_ROWS))
+        while rows > room and rows // 2 >= FEWEST_ROWS:
+            rows //= 2
+        return rows
+
+    def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
+        """Start a question that reads these columns beside the core ones, and run its first plan.
+
+        If the rows have to be read in, that read is also the plan's first pass.
+        """
+        self.columns = self.with_core(extra)
+        self.ordered = False
+        return self.run(plan, progress)
+
+    def end(self) -> None:  # noqa: B027
+        """Let go of what only the question in hand needed."""
+
+    def run(self, plan: Plan[T], progress: Progress) -> T:
+        """Make the passes that the plan asks for, and give its result."""
+
+        def one_pass(tasks: list[Task]) -> list[Any]:
+            if self.block_rows:
+                tasks = [replace(task, block_rows=self.block_rows) for task in tasks]
+            return self._one_pass(tasks, workers, progress) if tasks else []
+
+        with Workers(self.threads) as workers, quiet_numerics():
+            return drive(plan, one_pass)
+
+    def keep_order(self) -> None:
+        """Say that the question in hand tells rows apart by their places, so that their order must not change."""
+        self.ordered = True
+
+    def sample(self, selection: RowFilter) -> Block | None:
+        """An even sample of a selection's rows, if one is at hand without a pass."""
+        return None
+
+    @contextmanager
+    def turn(self, *, forget: bool = False) -> Iterator[None]:
+        """Marks the work on one selection in memory. With `forget`, what was derived for it is not kept."""
+        yield
+
+    @property
+    def queries(self) -> list[pl.LazyFrame]:
+        """The user's queries that it runs; none if the rows were handed over in memory."""
+        return []
+
+    def with_core(self, extra: Sequence[Column]) -> list[Column]:
+        """The core columns and then these, each once."""
+        return list({column.key: column for column in [*self.core, *extra]}.values())
+
+    @abstractmethod
+    def with_rows(self, extra: Sequence[Column], keep: Sequence[str]) -> Iterator[pl.DataFrame]:
+        """The frame's own columns in `keep`, beside the core and extra ones, batch by batch."""
+
+    @abstractmethod
+    def _one_pass(self, tasks: list[Task], workers: Workers, progress: Progress) -> list[Any]:
+        """Each task's sum over the rows of its selection."""

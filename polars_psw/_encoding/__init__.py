@@ -1,1 +1,0 @@
-"""From frames to blocks: the census, checks of values, and fitted terms."""

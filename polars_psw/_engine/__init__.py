@@ -1,1 +1,0 @@
-"""Where the rows are: sources, the block store, partitions and workers."""

@@ -1,1 +1,0 @@
-"""Estimates with their influence: means, augmented means, regressions, bounds and lifetimes."""

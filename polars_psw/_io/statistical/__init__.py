@@ -1,0 +1,1 @@
+"""Stata, SAS and SPSS files."""

@@ -1,0 +1,1 @@
+"""CSV, TSV and Excel files, whose cells have no declared types."""

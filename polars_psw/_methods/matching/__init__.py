@@ -1,0 +1,1 @@
+"""Matched sets of a design's rows."""

@@ -1,0 +1,1 @@
+"""A saved model's scores and weights as native Polars expressions."""

@@ -1,0 +1,1 @@
+"""Hidden confounding: bounds on an effect, and tipping points."""

@@ -1,0 +1,1 @@
+"""The analyses of a report, which calls the other methods in turn."""

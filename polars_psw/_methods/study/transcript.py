@@ -1,0 +1,63 @@
+"""The warnings of a report, each with the analyses that it is about."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from polars_psw._base.messages import Message, Part
+from polars_psw._base.warning_log import FilteredLog, LoggedWarning, WarningLog
+from polars_psw._base.where import Where
+
+# These come when something is fitted or checked. A report does that anew, but the user has to hear them only once.
+_NOTED_ONCE = (
+    "numbers_as_text", "similar_labels", "tied_knots", "heavy_trim", "separation", "matching_ignored",
+    "replicate_weights", "imputation",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class Caution:
+    """One warning."""
+
+    code: str
+    message: Message
+    topics: tuple[str, ...]  # the analyses that gave it; none if it is about the weights, and so about them all
+    wheres: tuple[Where, ...]  # the sets of rows that it is about
+
+
+class Transcript(FilteredLog):
+    """Passes each warning on once, and records which analysis gave it."""
+
+    def __init__(self, warnings: WarningLog) -> None:
+        super().__init__(warnings, None)
+        self._heard = {noted.message for noted in warnings.history}
+        self._topic: str | None = None
+        self._topics: dict[LoggedWarning, dict[str | None, None]] = {}
+
+    @contextmanager
+    def about(self, topic: str) -> Iterator[None]:
+        """The warnings in this block are about one analysis."""
+        self._topic = topic
+        try:
+            yield
+        finally:
+            self._topic = None
+
+    def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
+        noted = LoggedWarning(code=code, where=where, message=Message(message))
+        self._topics.setdefault(noted, {})[self._topic] = None
+        if code not in _NOTED_ONCE or noted.message not in self._heard:
+            super().add(code, where, message, once)
+
+    def cautions(self, matching: WarningLog | None) -> list[Caution]:
+        """Its own, after those of any matching, merged."""
+        earlier = list(matching.history) if matching else []
+        found = {noted: {None: None} for noted in earlier} | self._topics
+        merged: dict[tuple[str, Message, tuple[str, ...]], list[Where]] = {}
+        for noted, topics in found.items():
+            own = () if None in topics else tuple(filter(None, topics))
+            merged.setdefault((noted.code, noted.message, own), []).append(noted.where)
+        return [
+            Caution(code=code, message=message, topics=topics, wheres=tuple(wheres))
+            for (code, message, topics), wheres in merged.items()
+        ]

@@ -1,1 +1,0 @@
-"""A fitted model: what it holds, how it scores new rows, and its file."""

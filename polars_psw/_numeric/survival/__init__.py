@@ -1,0 +1,1 @@
+"""Life tables, Kaplan–Meier curves and the Cox model, on arrays."""

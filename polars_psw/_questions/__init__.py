@@ -1,1 +1,0 @@
-"""One module for each method of a design, from its arguments to its table."""

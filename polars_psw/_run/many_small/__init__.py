@@ -1,0 +1,1 @@
+"""Many small subgroups, brought into memory and solved together."""

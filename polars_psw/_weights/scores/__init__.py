@@ -1,0 +1,1 @@
+"""Score models: regressions, cross-fitted learners, and scores that were made elsewhere."""

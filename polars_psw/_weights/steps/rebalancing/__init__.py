@@ -1,0 +1,1 @@
+"""Rebalancing, which moves the weights until each group has the target's means."""
