@@ -56,14 +56,21 @@ class Grouping:
         hashes = row_hashes(table.select(self.keys))
         self._order = np.argsort(hashes).astype(np.int32)
         self._hashes = hashes[self._order]
+        # The hashes are sorted, so their first bits say nearly where each one is, and spare a binary search.
+        bits = max(1, (4 * self.size).bit_length())
+        self._shift = np.uint64(64 - bits)
+        starts = np.searchsorted(self._hashes >> self._shift, np.arange(1 << bits, dtype=np.uint64))
+        self._starts = np.minimum(starts, self.size - 1).astype(np.int32)
 
     def find(self, frame: pl.DataFrame) -> Ints:
         """Each row's number, or −1 for keys that are not in the table."""
         hashes = row_hashes(frame.select(self.keys))
-        order = np.argsort(hashes) if len(self._hashes) > 10_000 else slice(None)  # sorted look-ups stay in cache
-        place = np.empty(len(hashes), dtype=np.intp)
-        place[order] = np.minimum(np.searchsorted(self._hashes, hashes[order]), len(self._hashes) - 1)
-        return np.where(self._hashes[place] == hashes, self._order[place], -1)
+        place = self._starts[(hashes >> self._shift).astype(np.intp)]
+        numbers = self._order[place]
+        others = np.flatnonzero(self._hashes[place] != hashes)
+        place = np.minimum(np.searchsorted(self._hashes, hashes[others]), self.size - 1)
+        numbers[others] = np.where(self._hashes[place] == hashes[others], self._order[place], -1)
+        return numbers
 
     def sieve(self, numbers: Sequence[int]) -> Callable[[pl.DataFrame], Ints]:
         """What gives the places of a frame's rows that have one of these numbers. It is quick where few do."""

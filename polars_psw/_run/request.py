@@ -1,17 +1,16 @@
 """The contract that a method meets: the columns that it needs, and a plan for one fitted subgroup."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from polars_psw._base.errors import FitError
 from polars_psw._base.where import Where
-from polars_psw._data.encoding.data_summary import Subgroup
 from polars_psw._numeric.plan import Plan
 from polars_psw._run.facts import CallFacts
-from polars_psw._run.many_small.stacking import SolvedStack
 from polars_psw._run.result import ResultPart
+from polars_psw._run.subgroups import ForStack
 from polars_psw._run.table import TableRows
 from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Estimand
@@ -59,7 +58,7 @@ class Request(ABC, Generic[T]):
     def plan(self, run: Run, fits: list[SubgroupFit], outcomes: list[Column]) -> Plan[list[T | None]]:
         """The answer in each of `fits`: a subgroup's fit, and then any domains of it, for which None is a failure."""
 
-    def for_stack(self, run: Run, outcomes: list[Column]) -> Callable[[SolvedStack], dict[Subgroup, T]] | None:
+    def for_stack(self, run: Run, outcomes: list[Column]) -> ForStack[T] | None:
         """A quicker way than `plan` for many small subgroups, if it has one."""
         return None
 

@@ -1,10 +1,10 @@
 """Going through a design's subgroups: choosing the rows of each, fitting it, and running a plan on the fit."""
 
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
-from typing import Generic, TypeVar
+from itertools import chain, product
+from typing import Generic, TypeAlias, TypeVar
 
 from polars_psw._base.errors import DataError, FitError, message_of
 from polars_psw._base.messages import Message, Option, Remedy, Wording, say
@@ -14,7 +14,7 @@ from polars_psw._data.encoding.data_summary import Subgroup
 from polars_psw._data.encoding.inspection import by_column
 from polars_psw._data.passes import quiet_numerics
 from polars_psw._data.sources.source import LEAST_ROOM, Source
-from polars_psw._numeric.plan import Plan, attempt, finished, together, total, within
+from polars_psw._numeric.plan import Plan, attempt, together, total, within
 from polars_psw._run.many_small.chunks import Chunk, chunk_of, chunks
 from polars_psw._run.many_small.stacking import SolvedStack, StackSolver
 from polars_psw._spec.columns import Column
@@ -26,6 +26,7 @@ from polars_psw._weights.state import Run
 from polars_psw._weights.step import Step, SubgroupFit
 
 T = TypeVar("T")
+ForStack: TypeAlias = Callable[[SolvedStack], Mapping[Subgroup, T]]
 
 MOST_AT_ONCE = 256  # fits that share their passes over rows that are not in memory
 _OTHER_TABLES = "The design's other tables describe more rows; to make them agree, give it "
@@ -41,7 +42,7 @@ class Work(Generic[T]):
     steps: Sequence[Step] = ()  # the call's own, which follow the design's
     warn_of_refit: bool = True  # whether to say so when rows are left out
     # A quicker way for many small subgroups. Those for which it gives no answer go to `plan`.
-    for_stack: Callable[[SolvedStack], dict[Subgroup, T]] | None = None
+    for_stack: ForStack[T] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +65,8 @@ def carry_out(run: Run, works: Sequence[Work[T]]) -> list[list[T | None]]:
     found: dict[tuple[int, Subgroup], T | _Failure] = {}
     for chunk in chunks(run):
         for i, work in enumerate(works):
-            found |= {(i, subgroup): answer for subgroup, answer in _from_stacks(run, chunk, work)}
+            if work.for_stack is not None and _can_be_stacked(run, work.targets, work.steps, work.required):
+                found |= {(i, subgroup): answer for subgroup, answer in _from_stacks(run, chunk, work.for_stack)}
         cells = [cell for cell in product(range(len(works)), chunk.subgroups) if cell not in found]
         plans = (_answer(run, chunk, subgroup, works[i], alone=len(works) == 1) for i, subgroup in cells)
         answers = chunk.source.run(together(plans, _at_once(run, chunk.source)), run.progress)
@@ -78,15 +80,11 @@ def one_subgroup(run: Run, subgroup: Subgroup, plan: Callable[[SubgroupFit], Pla
     return _required(run.execute(_answer(run, chunk_of(run, subgroup), subgroup, Work(plan=plan))))
 
 
-def stacked_fits(run: Run) -> list[SubgroupFit]:
-    """The fits of just those subgroups that are solved together. They need no care, and so draw no warning."""
-    fits: list[SubgroupFit] = []
-    for chunk in chunks(run):
-        with quiet_numerics():
-            easy = [subgroup for subgroup in chunk.subgroups if _stacked_scorer(run, chunk, subgroup, ())]
-        plans = (_answer(run, chunk, subgroup, Work[SubgroupFit](plan=finished)) for subgroup in easy)
-        fits += map(_required, chunk.source.run(together(plans, 1), run.progress))
-    return fits
+def from_stacks_alone(run: Run, for_stack: ForStack[T]) -> dict[Subgroup, T]:
+    """The answers of just those subgroups that are solved together. They need no care, and so draw no warning."""
+    if not _can_be_stacked(run, (), (), ()):
+        return {}
+    return dict(chain.from_iterable(_from_stacks(run, chunk, for_stack) for chunk in chunks(run)))
 
 
 def with_imputations(run: Run, answers: Sequence[T | None]) -> list[list[T] | None]:
@@ -168,18 +166,20 @@ def _stacked_scorer(run: Run, chunk: Chunk, subgroup: Subgroup, lacking: Sequenc
     return known[subgroup.number]
 
 
-def _from_stacks(run: Run, chunk: Chunk, work: Work[T]) -> list[tuple[Subgroup, T]]:
-    """The answers that come from solved stacks. A stack holds the first fit alone, so there must be no other step."""
-    if work.for_stack is None or chunk.batch is None or (regression := run.state.model.for_stacking()) is None:
-        return []
-    steps = [*score_steps(run.state), *weight_steps(run.state, work.targets), *work.steps]
-    if steps or any(run.data.n_missing[column] for column in [*work.required, *run.state.step_columns]):
+def _can_be_stacked(run: Run, targets: Sequence[Target], more: Sequence[Step], required: Sequence[Column]) -> bool:
+    """A stack holds the first fit alone, on all analysed rows, so there must be no other step and no row to lose."""
+    steps = [*score_steps(run.state), *weight_steps(run.state, targets), *more]
+    return not steps and not any(run.data.n_missing[column] for column in [*required, *run.state.step_columns])
+
+
+def _from_stacks(run: Run, chunk: Chunk, for_stack: ForStack[T]) -> list[tuple[Subgroup, T]]:
+    if chunk.batch is None or (regression := run.state.model.for_stacking()) is None:
         return []
     found: list[tuple[Subgroup, T]] = []
     solver = StackSolver(run=run, regression=regression, batch=chunk.batch)
     with quiet_numerics():
         for solved in solver.solved_stacks([subgroup for subgroup in chunk.subgroups if subgroup in chunk.small]):
-            found += work.for_stack(solved).items()
+            found += for_stack(solved).items()
             run.progress.advance(solved.block.height)
     return found
 

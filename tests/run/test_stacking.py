@@ -21,7 +21,7 @@ KEY = pl.col("key")
 def few_are_many(monkeypatch):
     monkeypatch.setattr(chunks, "FEWEST_SMALL", 4)
     monkeypatch.setattr(chunks, "WINDOW", 8)
-    monkeypatch.setattr("polars_psw._methods.scoring.rowwise.FEWEST_SMALL", 4)
+    monkeypatch.setattr("polars_psw._methods.scoring.looked_up.FEWEST_SMALL", 4)
     monkeypatch.setattr("polars_psw._data.selection._MANY_PIECES", 4)
 
 
@@ -262,7 +262,7 @@ def test_weights_that_are_looked_up_are_each_subgroups_own(monkeypatch, covariat
     design = design.recalibrate(step) if step else design
     with warnings.catch_warnings(action="ignore"):
         together = design.weights("ate")
-        monkeypatch.setattr("polars_psw._methods.scoring.rowwise.FEWEST_SMALL", 10**9)
+        monkeypatch.setattr("polars_psw._methods.scoring.looked_up.FEWEST_SMALL", 10**9)
         assert_frame_equal(together, design.weights("ate"), rel_tol=1e-11, abs_tol=0)
 
 

@@ -1,13 +1,11 @@
 """The weighted average treatment effect, plain or augmented."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError
 from polars_psw._base.messages import Message, Option, Remedy, joined, say
-from polars_psw._data.encoding.data_summary import Subgroup
 from polars_psw._data.encoding.inspection import Rule
 from polars_psw._inference.estimate import Estimate
 from polars_psw._inference.methods import choose
@@ -19,7 +17,7 @@ from polars_psw._methods.effects.stacked_effects import stacked_effects, suits
 from polars_psw._numeric.plan import Plan
 from polars_psw._run.estimation import Answer, Estimates, Estimation, Estimators
 from polars_psw._run.interaction import Warn
-from polars_psw._run.many_small.stacking import SolvedStack
+from polars_psw._run.subgroups import ForStack
 from polars_psw._run.table import TableRows
 from polars_psw._spec import estimands
 from polars_psw._spec.columns import Column
@@ -68,7 +66,7 @@ class Effects(Estimation[dict[Column, OutcomeMeans]]):
     def rows(self, estimates: Estimates, warn: Warn) -> list[TableRows]:
         return [effect_rows(self.method, scale, self._pairs, estimates, i) for i, scale in enumerate(self._scales)]
 
-    def for_stack(self, run: Run, outcomes: list[Column]) -> Callable[[SolvedStack], dict[Subgroup, Answer]] | None:
+    def for_stack(self, run: Run, outcomes: list[Column]) -> ForStack[Answer] | None:
         if not run.roles.by or self.measured.is_augmented or not suits(run.roles, self.method, run.targets):
             return None
         # The quicker way looks for no bias, so it leaves out the subgroups in which bias would show best.

@@ -149,8 +149,6 @@ def scoring_model(fitted: SubgroupFit) -> SubgroupModel:
         stages=[stage for stage in stages if stage] if all(stages) else [],
         screen=_stage(scored.trim.scorer) if scored.trim else None,
         cut=scored.trim.cut if scored.trim else None,
-        coefficients=[],
-        dropped=[],
         n=fitted.n,
         iterations=regression.fit.iterations if regression else 0,
     )

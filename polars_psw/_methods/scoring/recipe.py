@@ -41,12 +41,12 @@ class SubgroupModel:
     """The fit of one subgroup: how to score its rows, and the table of coefficients that people read."""
 
     stages: list[Stage]  # the model and its recalibrations; none if the scores began with a learner or outside
-    screen: Stage | None  # the fit before trimming
-    cut: Cut | None
-    coefficients: list[tuple[int, str, float, float]]  # group, term, estimate, standard error
-    dropped: list[str]
-    n: int
-    iterations: int
+    screen: Stage | None = None  # the fit before trimming
+    cut: Cut | None = None
+    coefficients: Sequence[tuple[int, str, float, float]] = ()  # group, term, estimate, standard error
+    dropped: Sequence[str] = ()
+    n: int = 0
+    iterations: int = 0
 
     @property
     def all_stages(self) -> list[Stage]:

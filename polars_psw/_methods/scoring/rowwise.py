@@ -1,8 +1,7 @@
 """Scores and weights beside the input's own rows."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -10,31 +9,24 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base import checks as check
-from polars_psw._base.errors import FitError, PswError
+from polars_psw._base.errors import FitError
 from polars_psw._base.messages import Message, Option
 from polars_psw._base.names import PRIVATE
 from polars_psw._base.progress import Progress
-from polars_psw._data.batches import Batch, Block, ColumnData
+from polars_psw._data.batches import Batch, Block
 from polars_psw._data.passes import Pass, Workers, quiet_numerics
-from polars_psw._data.selection import group_of
-from polars_psw._methods.scoring.batches import BatchScorer
-from polars_psw._methods.scoring.coefficients import scoring_model
-from polars_psw._methods.scoring.recipe import ByColumn, Input, Recipe, SubgroupModel, keyed_input
+from polars_psw._data.selection import RowFilter, group_of
+from polars_psw._methods.scoring.looked_up import LookedUpScores, is_worthwhile, model_of_fit, models_of_stack
+from polars_psw._methods.scoring.recipe import SubgroupModel
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.plan import Plan, Task, finished, total
-from polars_psw._run.many_small.chunks import FEWEST_SMALL
-from polars_psw._run.subgroups import each_subgroup, stacked_fits
+from polars_psw._run.subgroups import Work, carry_out, each_subgroup, from_stacks_alone
 from polars_psw._run.table import Table
 from polars_psw._spec import estimands
-from polars_psw._weights.fitting import score_steps, weight_steps
-from polars_psw._weights.row_weights import membership
-from polars_psw._weights.scores.scorer import OutsideScores
+from polars_psw._weights.row_weights import RowWeights, membership
 from polars_psw._weights.state import DesignState, Run
 from polars_psw._weights.step import SubgroupFit
 from polars_psw._weights.weighting import ScoredRows, Weighting
-
-_SUBGROUP = f"{PRIVATE}subgroup"
-_MOST_OFFSET = 1e3  # of a term from 0, in units of its spread. Three digits are lost there.
 
 _Found: TypeAlias = list[tuple[slice | Ints, Floats]]  # places in a batch, and the new columns there (columns × rows)
 
@@ -43,59 +35,53 @@ _Found: TypeAlias = list[tuple[slice | Ints, Floats]]  # places in a batch, and 
 class WeightColumns:
     """Adds the scores and the weight to a batch that has been read. It can be sent to a worker."""
 
-    fits: list[SubgroupFit]
-    target: estimands.Target | None
-    scores: list[str]  # the names of the new columns
-    weight: str | None
+    fits: list[SubgroupFit]  # of the subgroups that are scored one by one
+    looked_up: LookedUpScores | None  # of the others
+    selection: RowFilter  # of any subgroup
+    row_weights: RowWeights
     threads: int
-    lookup: BatchScorer | None = None  # scores the rows of many subgroups at once; see `_lookup`
+    scores: list[str]  # the names of the new columns
+    weight: str | None = None
+    target: estimands.Target | None = None
     shares: Floats | None = None  # of each group in each subgroup (subgroups × groups), to stabilise the weights
 
     def __call__(self, frame: pl.DataFrame) -> pl.DataFrame:
         names = [*self.scores, *filter(None, [self.weight])]
         out = np.full((len(names), frame.height), np.nan)
         with Workers(self.threads) as workers, quiet_numerics():
-            for places, values in self._found(frame, workers):
+            for places, values in [*self._together(frame, workers), *self._one_by_one(frame, workers)]:
                 out[:, places] = values
-        if self.shares is not None and self.fits:
+        if self.shares is not None:
             out[-1] *= self._own_shares(frame, self.shares)
         columns = [pl.Series(name, values, nan_to_null=True) for name, values in zip(names, out, strict=True)]
         return frame.hstack(columns)
 
     def _own_shares(self, frame: pl.DataFrame, shares: Floats) -> Floats:
         """The share of each row's group in its subgroup. A row of no subgroup has no weight, so any share will do."""
-        batch, selection = Batch.of(frame), self.fits[0].selection
+        batch, selection = Batch.of(frame), self.selection
         selection.prepare(batch)
         numbers = 0 if selection.subgroups is None else selection.subgroup_numbers(batch)
         return np.asarray(shares[numbers, group_of(batch.block())])
 
-    def _found(self, frame: pl.DataFrame, workers: Workers) -> _Found:
-        if self.lookup is not None:
-            # If a weight is refused, the error is to be that of the first subgroup that has such a weight.
-            with suppress(PswError):
-                models = self.lookup.recipe.models
-                others = [fitted for fitted in self.fits if models[fitted.subgroup.number] is None]
-                return [*self._looked_up(self.lookup, frame, workers), *self._one_by_one(others, frame, workers)]
-        return self._one_by_one(self.fits, frame, workers)
-
-    def _one_by_one(self, fits: list[SubgroupFit], frame: pl.DataFrame, workers: Workers) -> _Found:
-        sums = Pass([Task(partial(self._values, fitted.scored), rows=fitted.selection) for fitted in fits], workers)
+    def _one_by_one(self, frame: pl.DataFrame, workers: Workers) -> _Found:
+        sums = Pass(
+            [Task(partial(self._values, fitted.scored), rows=fitted.selection) for fitted in self.fits], workers
+        )
         sums.stream([Batch.of(frame)])
         for found in sums.sums:
             if isinstance(found, FitError):
                 raise found
         return [part for found in sums.sums for part in found or ()]
 
-    def _looked_up(self, lookup: BatchScorer, frame: pl.DataFrame, workers: Workers) -> _Found:
+    def _together(self, frame: pl.DataFrame, workers: Workers) -> _Found:
         """Once a row has its scores, its weight no longer depends on its subgroup."""
-        batch, first = Batch.of(frame), self.fits[0]
-        first.selection.prepare(batch)
-        scores = lookup.score(frame.with_columns(pl.Series(_SUBGROUP, first.selection.subgroup_numbers(batch)))).scores
-        batch.columns |= {series.name: ColumnData(array=series.to_numpy()) for series in scores}
+        if self.looked_up is None:
+            return []
+        batch = Batch.of(frame)
         batch.in_pieces = True
-        scored = ScoredRows(row_weights=first.scored.untrimmed().row_weights, scorer=OutsideScores(scores.columns))
-        scored = scored.tilted([] if self.target is None else [self.target])
-        rows = Block(batch, np.flatnonzero(scores.to_series().is_not_null().to_numpy()))
+        self.selection.prepare(batch)
+        rows, scorer = self.looked_up.add_to(batch, self.selection.subgroup_numbers(batch))
+        scored = ScoredRows(row_weights=self.row_weights, scorer=scorer).tilted([self.target] if self.target else [])
         return [part for parts in workers.map(partial(self._values, scored), rows.split()) for part in parts]
 
     def _values(self, scored: ScoredRows, block: Block) -> _Found:
@@ -104,43 +90,6 @@ class WeightColumns:
         if self.target is not None:
             values.append(Weighting(scored, self.target).weights(block) / scored.row_weights.copies(block))
         return [(block.index, np.where(scored.row_weights.counts(block) > 0, values, np.nan))]
-
-
-def _lookup(run: Run, fits: list[SubgroupFit]) -> BatchScorer | None:
-    """For many subgroups, their saved model, whose expression looks each row's coefficients up by its subgroup.
-
-    There is none unless a saved model can repeat every step. It leaves out any fit that it would not give in full.
-    """
-    roles, steps = run.roles, [*score_steps(run.state), *weight_steps(run.state, run.targets)]
-    if len(fits) < FEWEST_SMALL or not all(step.can_be_saved for step in steps):
-        return None
-    models: list[SubgroupModel | None] = [None] * len(run.data.subgroups)
-    for fitted in filter(_keeps_its_digits, fits):
-        models[fitted.subgroup.number] = scoring_model(fitted)
-    if not any(models):
-        return None
-    number = Input(name=_SUBGROUP, expr=pl.col(_SUBGROUP), label=_SUBGROUP, reading=None)
-    recipe = Recipe(
-        treatment=keyed_input(roles.treatment),
-        groups=list(range(roles.group_count)),
-        inputs={column.key: keyed_input(column) for column in roles.covariates},
-        by=[ByColumn(source=number, levels=list(range(len(models))), is_date=False)],
-        models=models,
-    )
-    types = {column.key: pl.Float64() if column.numeric else column.given.dtype for column in roles.covariates}
-    return BatchScorer(recipe, pl.Schema(types | {_SUBGROUP: pl.Int64()}))
-
-
-def _keeps_its_digits(fitted: SubgroupFit) -> bool:
-    """Whether the scores come from regressions whose coefficients are as exact in the terms' own units."""
-    scored = fitted.scored
-    for regression in (scorer.regression for scorer in {scored.first_scorer, *scored.scorer.stages}):
-        if regression is None or regression.fit.escape.any():
-            return False
-        conditioning = regression.terms.encoding.conditioning
-        if len(conditioning.weak) or np.abs(conditioning.centre * conditioning.scale).max() > _MOST_OFFSET:
-            return False
-    return True
 
 
 class Rowwise:
@@ -169,26 +118,21 @@ class Rowwise:
         self.extra = [*used, *state.step_columns, *state.model.columns]
         self.schema = pl.Schema(self.own | dict.fromkeys([*self._scores, *filter(None, [weight])], pl.Float64()))
 
-    def annotator(self, threads: int) -> WeightColumns:
+    def weight_columns(self, threads: int) -> WeightColumns:
         """Fit the scores, and give what adds the columns."""
         with self._state.open(others=self.extra, wanted=self._wanted) as run:
-            targets = run.targets
-            fits = [fitted for fitted in each_subgroup(run, partial(_weighted, targets), targets) if fitted]
+            look_up = is_worthwhile(run)
+            work: Work[SubgroupFit | SubgroupModel] = Work(
+                plan=partial(_fit_or_model, run.targets, look_up=look_up),
+                targets=run.targets,
+                for_stack=models_of_stack if look_up else None,
+            )
+            columns = _columns(run, carry_out(run, [work])[0], self._scores, threads)
             shares = None
             if self._stabilize:
                 found = each_subgroup(run, _group_shares)
                 shares = np.array([np.zeros(run.roles.group_count) if own is None else own for own in found])
-            lookup = _lookup(run, fits)
-        target = targets[0] if targets else None
-        return WeightColumns(
-            fits=fits,
-            target=target,
-            scores=self._scores,
-            weight=self._weight,
-            threads=threads,
-            lookup=lookup,
-            shares=shares,
-        )
+            return replace(columns, target=run.targets[0] if run.targets else None, weight=self._weight, shares=shares)
 
     def table(self) -> Table:
         """The rows, which are read once more after the fit."""
@@ -196,16 +140,36 @@ class Rowwise:
 
         def produce(needed: list[str]) -> Iterator[pl.DataFrame]:
             keep = [name for name in needed if name in self.own]
-            return map(self.annotator(source.threads), with_progress(self._state, source.with_rows(self.extra, keep)))
+            return map(
+                self.weight_columns(source.threads), with_progress(self._state, source.with_rows(self.extra, keep))
+            )
 
         return Table(self.schema, produce, source.queries)
 
 
-def _weighted(targets: list[estimands.Target], fitted: SubgroupFit) -> Plan[SubgroupFit]:
-    """The fit itself; or the error of a target that is out of its reach."""
+def _fit_or_model(
+    targets: list[estimands.Target], fitted: SubgroupFit, *, look_up: bool
+) -> Plan[SubgroupFit | SubgroupModel]:
     for target in targets:
-        fitted.weighting(target)  # making one raises that error
-    return finished(fitted)
+        fitted.weighting(target)  # making one raises the error of a target that is out of reach
+    return finished((model_of_fit(fitted) if look_up else None) or fitted)
+
+
+def _columns(
+    run: Run, found: Sequence[SubgroupFit | SubgroupModel | None], scores: list[str], threads: int
+) -> WeightColumns:
+    """What adds the scores alone, given each subgroup's fit or model."""
+    models = [own if isinstance(own, SubgroupModel) else None for own in found]
+    return WeightColumns(
+        fits=[own for own in found if isinstance(own, SubgroupFit)],
+        looked_up=LookedUpScores(run.roles, models) if any(models) else None,
+        selection=run.data.selection(
+            run.data.subgroups[0], run.state.step_columns if run.roles.missing == "drop" else ()
+        ),
+        row_weights=run.row_weights,
+        scores=scores,
+        threads=threads,
+    )
 
 
 def _group_shares(fitted: SubgroupFit) -> Plan[Floats]:
@@ -218,12 +182,11 @@ def _group_shares(fitted: SubgroupFit) -> Plan[Floats]:
 def easy_scores(state: DesignState) -> Floats:
     """The treated group's score for each row of the subgroups that are solved together, and NaN for any other row."""
     with state.open() as run:
-        fits = stacked_fits(run)
-        lookup = _lookup(run, fits)
-    annotator = WeightColumns(
-        fits=fits, target=None, scores=[PRIVATE], weight=None, threads=state.source.threads, lookup=lookup
-    )
-    frames = map(annotator, state.source.with_rows([], []))
+        models = from_stacks_alone(run, models_of_stack)
+        columns = _columns(
+            run, [models.get(subgroup) for subgroup in run.data.subgroups], [PRIVATE], state.source.threads
+        )
+    frames = map(columns, state.source.with_rows([], []))
     return np.concatenate([frame.get_column(PRIVATE).to_numpy() for frame in frames])
 
 

@@ -29,24 +29,24 @@ def write_weights(state: DesignState, directory: str | os.PathLike[str], estiman
     count = len(source.parts) if isinstance(source, PartitionSource) else 1
     refuse_input_folder(state.queries(estimand), folder, count)
     part_set.earlier_parts(folder, count)  # refuses a folder with other files before the fit
-    annotator = rowwise.annotator(source.threads if source.local else 1)
+    columns = rowwise.weight_columns(source.threads if source.local else 1)
 
     if isinstance(source, PartitionSource):
         with closing(Progress(state.progress)) as progress:
-            _write_on_workers(source, rowwise, annotator, folder, progress)
+            _write_on_workers(source, rowwise, columns, folder, progress)
         return
     with part_set.drafting(folder, is_shared=Path.is_dir) as place:
         batches = with_progress(state, source.with_rows(rowwise.extra, list(rowwise.own)))
-        rows = _annotated(batches, annotator, rowwise.schema)
+        rows = _with_weights(batches, columns, rowwise.schema)
         part_set.publish(folder, place, [part_set.write_draft(rows, place, folder)])
 
 
 def _write_on_workers(
-    source: PartitionSource, rowwise: Rowwise, annotator: WeightColumns, folder: Path, progress: Progress
+    source: PartitionSource, rowwise: Rowwise, columns: WeightColumns, folder: Path, progress: Progress
 ) -> None:
     readers = [source.reader(index, rowwise.extra, list(rowwise.own)) for index in range(len(source.parts))]
     with part_set.drafting(folder, is_shared=lambda place: all(source.map([place.is_dir] * len(readers)))) as place:
-        jobs = [partial(_write_part, reader, annotator, rowwise.schema, place, folder) for reader in readers]
+        jobs = [partial(_write_part, reader, columns, rowwise.schema, place, folder) for reader in readers]
         names = []
         progress.expect(len(jobs), "files written")
         for index, (name, seen) in enumerate(source.map(jobs)):
@@ -57,12 +57,12 @@ def _write_on_workers(
 
 
 def _write_part(
-    reader: PartitionReader, annotator: WeightColumns, schema: pl.Schema, place: Path, folder: Path
+    reader: PartitionReader, columns: WeightColumns, schema: pl.Schema, place: Path, folder: Path
 ) -> tuple[str, Fingerprint]:
     """A worker's job. It gives the name of its draft, and the fingerprint of the rows that it read."""
-    name = part_set.write_draft(_annotated(reader, annotator, schema), place, folder)
+    name = part_set.write_draft(_with_weights(reader, columns, schema), place, folder)
     return name, reader.seen
 
 
-def _annotated(batches: Iterable[pl.DataFrame], annotator: WeightColumns, schema: pl.Schema) -> pl.LazyFrame:
-    return lazy(schema, lambda _: map(annotator, batches))
+def _with_weights(batches: Iterable[pl.DataFrame], columns: WeightColumns, schema: pl.Schema) -> pl.LazyFrame:
+    return lazy(schema, lambda _: map(columns, batches))

@@ -64,6 +64,9 @@ class SolvedStack:
     beta: Floats  # models × coefficients
     family: type[GroupFamily]
     row_weights: RowWeights
+    encoding: Encoding  # of the terms in their own units
+    centre: Floats  # models × dense terms
+    scale: Floats
 
     def padded(self, values: Floats) -> Floats:
         """From a value for each row of `block` to models × rows, with 0 in the padding."""
@@ -101,7 +104,7 @@ class StackSolver:
         """The stacks of those subgroups that need no care, on all their analysed rows."""
         family = self.regression.family
         for members, raw in self._stacks(subgroups, ()):
-            stack, _, _ = self._conditioned_stack(members, raw)
+            stack, centre, scale = self._conditioned_stack(members, raw)
             fits = dict(sorted(maximise_each(stack, family, self._predictors).items()))
             if fits:
                 log.debug("Fitted the scores of %d subgroups together", len(fits))
@@ -114,6 +117,9 @@ class StackSolver:
                     beta=np.array([fit.beta for fit in fits.values()]),
                     family=family,
                     row_weights=self.run.row_weights,
+                    encoding=raw,
+                    centre=centre[list(fits)],
+                    scale=scale[list(fits)],
                 )
 
     def _stacks(

@@ -8,11 +8,11 @@ between its knots, which are padded to one number.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -28,8 +28,7 @@ from polars_psw._numeric.splines import natural_pieces
 from polars_psw._spec.tilts import Cut
 
 
-@dataclass(frozen=True)
-class _OwnTerm:
+class _OwnTerm(NamedTuple):
     """One subgroup's term, with its coefficients (predictors × the term's width)."""
 
     term: FittedTerm
@@ -85,8 +84,9 @@ class SubgroupScoring:
         cells = np.prod(sizes, axis=0) if sizes else np.ones(len(self.recipe.models), dtype=int)
         starts = np.cumsum([0, *(cells + lead)])
         table = np.zeros((len(self.recipe.groups) - 1, len(numbers), starts[-1]))
+        widths, has_splines = [len(part) for part in columns], any(part.kind == "spline" for part in example.numeric)
         for place, form in forms.items():
-            own = _in_powers(form, [len(part) for part in columns])
+            own = _in_powers(form, widths) if has_splines else form.coefficients[:, None]
             table[:, :, starts[place] + lead : starts[place + 1]] = own
 
         position = self.place
@@ -157,18 +157,27 @@ class SubgroupScoring:
 def _like_terms(stages: list[Stage | None]) -> list[dict[int, _OwnTerm]]:
     """For each term that any subgroup has, its form in each subgroup that does, by that subgroup's place."""
     found: dict[Hashable, dict[int, _OwnTerm]] = {}
+    spans: dict[int, list[tuple[Hashable, slice]]] = {}  # by identity, since most subgroups share one list of terms
     for place, stage in enumerate(stages):
         if stage is None:
             continue
-        coefficients, start = np.array(stage.coefficients), 1
-        repeats: Counter[Hashable] = Counter()  # two splines of one column look alike
-        for term in stage.terms:
-            parts = tuple((part.key, part.kind, part.power) for part in term.parts)
-            repeats[parts] += 1
-            end = start + term.width
-            found.setdefault((parts, repeats[parts]), {})[place] = _OwnTerm(term, coefficients[:, start:end])
-            start = end
+        if id(stage.terms) not in spans:
+            spans[id(stage.terms)] = list(_spans(stage.terms))
+        coefficients = np.array(stage.coefficients)
+        for term, (kind, span) in zip(stage.terms, spans[id(stage.terms)], strict=True):
+            found.setdefault(kind, {})[place] = _OwnTerm(term, coefficients[:, span])
     return list(found.values())
+
+
+def _spans(terms: list[FittedTerm]) -> Iterator[tuple[Hashable, slice]]:
+    """For each term: what is the same for it in every subgroup, and where its coefficients are."""
+    repeats: Counter[Hashable] = Counter()  # two splines of one column look alike
+    start = 1
+    for term in terms:
+        parts = tuple((part.key, part.kind, part.power) for part in term.parts)
+        repeats[parts] += 1
+        yield (parts, repeats[parts]), slice(start, start + term.width)
+        start += term.width
 
 
 def _in_powers(form: _OwnTerm, widths: list[int]) -> Floats:
