@@ -1,21 +1,26 @@
 """The text of errors and warnings.
 
-A message is a row of parts, so that Python, the command and the report can each spell it in their own way without
-reading its text. Most parts are plain text. The others are:
+A message is a row of parts. Besides plain text, it names things as values, and each front end spells them in its own
+way. Python's spelling is here, the command's is in `_cli/messages.py`, and the report's in `_present/report/`.
 
-- an `Option`, which the command spells as a flag, and a `Wording`, which differs between Python and the command;
-- a `Name`, which the report replaces by its label, and `Jargon`, which it puts in plainer words;
-- a `Remedy`, which the report leaves out, and a `Consequence`, which it gives once for all the cases that share it.
+- An `Option`, a `Function`, a `Method` or a `Formula` is something that the user may type.
+- A `Name` is one of the user's own names, and a `Word` is a word such as "row", which the report puts more plainly.
+- A `Remedy` is left out of the report, and `InPython` is left out by the command. The report gives a `Consequence`
+  once for all the cases that share it.
 
-The report shows the notes of a design and any `FitError`, so only those need the last four.
+The report shows a design's warnings and any `FitError`, so only those need names, words, remedies and consequences.
 """
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 from string import Formatter
 from typing import Literal, TypeAlias
 
 NameKind: TypeAlias = Literal["column", "term", "level", "group", "estimand"]
+_HOLD_DATA = ("treated", "groups", "null_values", "encoding")  # their values are quoted as `listing` quotes values
+# Any other option is spelled as the last word of its name.
+_KEYWORDS = {"dropout.covariates": "dropout", "rebalance.covariates": "rebalance(covariates)"}
 _NO_VALUE = "\0"  # None is a value that an option can have
 
 
@@ -36,10 +41,14 @@ class Option:
         return not (isinstance(self.value, str) and self.value == _NO_VALUE)
 
     def __str__(self) -> str:
-        keyword = self.name.rpartition(".")[2]
+        keyword = _KEYWORDS.get(self.name, self.name.rpartition(".")[2])
         if not self.has_value:
             return keyword
-        is_data = self.name in ("treated", "groups") and self.value != [...]  # quoted as `listing` quotes values
+        if isinstance(self.value, Formula | Function | AllKnown):
+            return f"{keyword}={self.value}"
+        if self.name == "schema_overrides" and isinstance(self.value, dict):
+            return f"{keyword}={{{', '.join(f'{column!r}: pl.{dtype}' for column, dtype in self.value.items())}}}"
+        is_data = self.name in _HOLD_DATA and self.value not in (..., [...])
         return f"{keyword}={repr(self.value) if is_data else _as_typed(self.value)}"
 
 
@@ -51,15 +60,74 @@ def _as_typed(value: object) -> str:
     return "" if value is ... else repr(value)
 
 
-@dataclass(frozen=True)
-class Wording:
-    """Words that differ between the interfaces, such as a remedy that is code in one and a flag in the other."""
+@dataclass(frozen=True, init=False)
+class Function:
+    """A reference to a function or class of `psw`. Each argument is a `Name`, or else a word that stands for one.
 
-    python: str
-    command: str
+    >>> print(Function("interact", Name("column", "age"), "other"))
+    psw.interact('age', other)
+    """
+
+    name: str
+    arguments: tuple["Name | str", ...]
+
+    def __init__(self, name: str, *arguments: "Name | str") -> None:
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "arguments", arguments)
 
     def __str__(self) -> str:
-        return self.python
+        return f"psw.{self.name}({', '.join(map(str, self.arguments))})" if self.arguments else f"psw.{self.name}"
+
+
+@dataclass(frozen=True)
+class Method:
+    """A reference to a method of a design."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A small computation on a column, which a message suggests.
+
+    >>> print(Formula("above", "dose", 5))
+    pl.col('dose') > 5
+    """
+
+    operation: Literal["above", "equals", "at_least", "as_number", "text_as_number", "plain_text"]
+    column: str
+    value: object = None
+
+    def __str__(self) -> str:
+        column = f"pl.col({self.column!r})"
+        value = (
+            f"timedelta(days={self.value / timedelta(days=1):.10g})"
+            if isinstance(self.value, timedelta)
+            else repr(self.value)
+        )
+        return {
+            "above": f"{column} > {value}",
+            "equals": f"{column} == {value}",
+            "at_least": f"pl.max_horizontal({self.column!r}, {value})",
+            "as_number": f"{column}.cast(pl.Float64)",
+            "text_as_number": f"{column}.cast(pl.String).cast(pl.Float64)",
+            "plain_text": rf"{column}.cast(pl.String).str.replace_all(r'\s', '').str.to_lowercase()",
+        }[self.operation]
+
+
+@dataclass(frozen=True)
+class AllKnown:
+    """The condition that some columns have no missing value, which a message suggests as a `subset`."""
+
+    columns: tuple[str, ...]
+    floats: frozenset[str]  # those in which NaN is missing too
+
+    def __str__(self) -> str:
+        tests = (f"pl.col({name!r}){'.fill_nan(None)' * (name in self.floats)}.is_not_null()" for name in self.columns)
+        return " & ".join(tests)
 
 
 @dataclass(frozen=True)
@@ -74,25 +142,13 @@ class Name:
 
 
 @dataclass(frozen=True)
-class Jargon:
-    """Words that someone with a dataframe at hand knows, and the plain ones for someone who has only the report."""
+class Word:
+    """A word that someone with a dataframe at hand knows, and that the report replaces by a plainer one."""
 
-    usual: str
-    plain: str
+    text: str
 
     def __str__(self) -> str:
-        return self.usual
-
-
-_PLAIN = {
-    "row": "participant",
-    "rows": "participants",
-    "Rows": "Participants",
-    "which": "who",  # of rows
-    "is null": "cannot be given",
-    "are null": "cannot be given",
-    "|smd|": "standardised differences",
-}
+        return self.text
 
 
 @dataclass(frozen=True, init=False)
@@ -126,6 +182,17 @@ class Message:
         return found
 
 
+@dataclass(frozen=True)
+class InGroup:
+    """The words after "row" that say which group it is in, as in "with smoker=1"."""
+
+    treatment: str
+    group: Name
+
+    def __str__(self) -> str:
+        return f"with {self.treatment}={self.group}"
+
+
 class Remedy(Message):
     """The part of a message that says what to do."""
 
@@ -134,11 +201,15 @@ class Consequence(Message):
     """Whole sentences that follow a finding, and say what it means for the results."""
 
 
-Part: TypeAlias = str | Option | Wording | Name | Jargon | Message
+class InPython(Message):
+    """The part of a message that makes sense only to someone who writes Python. The rest must stand without it."""
+
+
+Part: TypeAlias = str | Option | Function | Method | Formula | Name | InGroup | Word | Message
 
 
 def say(template: str, /, **fields: Part | float) -> Message:
-    """`str.format` for a message, whose fields stay parts. A field that is not given is one of the words of jargon.
+    """`str.format` for a message, whose fields stay parts. A field that is not given is a `Word`.
 
     The template must be a literal, since a user's text may hold braces.
 
@@ -150,7 +221,7 @@ def say(template: str, /, **fields: Part | float) -> Message:
     for text, key, spec, _ in Formatter().parse(template):
         parts.append(text)
         if key is not None:
-            value = fields[key] if key in fields else Jargon(key, _PLAIN[key])
+            value = fields[key] if key in fields else Word(key)
             parts.append(value if isinstance(value, Part) else format(value, spec or ""))
     return Message(*parts)
 

@@ -15,7 +15,7 @@ import typer
 from polars_psw._base.errors import PswError, message_of
 from polars_psw._base.startup import Interrupts, die_of, wants_json
 from polars_psw._base.write import NO_SPACE
-from polars_psw._cli.app import app
+from polars_psw._cli.commands import app
 from polars_psw._cli.gate import GateError
 from polars_psw._cli.messages import in_flags
 from polars_psw._cli.stderr import Reporter, reporting

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from polars_psw._base.messages import Consequence, Message, Option, Part, Remedy, Wording, joined, say
+from polars_psw._base.messages import Consequence, Message, Method, Option, Part, Remedy, joined, say
 from polars_psw._data.batches import Block
 from polars_psw._data.selection import group_of
 from polars_psw._inference.estimate import Observed, WeightedGroups
@@ -139,13 +139,15 @@ def _remedy(
     roles = run.roles
     steps: list[Part] = []
     if weighted_groups.two_valued is None and observed.is_of_times:
-        steps.append(Message("ask ", Wording(python="risk", command="psw risk"), " for a difference"))
+        steps.append(Message("ask ", Method("risk"), " for a difference"))
     elif weighted_groups.two_valued is None:
         asked = f" for a difference in whether {observed.subject} is {usual:.10g}"
-        steps.append(Message("ask ", Wording(python="wate", command="psw wate"), asked))
+        steps.append(Message("ask ", Method("wate"), asked))
     if roles.strata or roles.replicates:
         structure = Option("survey.replicates" if roles.replicates else "survey.strata")
         steps.append(Message("give the survey without ", structure, " (as a check, since that ignores its design)"))
     if method.correction == "never":
-        steps.append(Wording(python="leave se at its default", command="leave --se and --bootstrap out"))
+        steps.append(
+            Message("leave ", Option("se"), " at its default", ", with no bootstrap" * (method.bootstrap is not None))
+        )
     return Remedy("For an interval that allows for few events, ", joined(", and ", steps), ".")

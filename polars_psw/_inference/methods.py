@@ -6,15 +6,15 @@ from typing import Literal
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Function, InPython, Message, Option
 from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Estimand, is_rebalanced
 from polars_psw._spec.options import Bootstrap
 from polars_psw._weights.state import DesignState
 from polars_psw._weights.step import WeightStep
 
-_BOOTSTRAP = Wording(python="A Bootstrap", command="--bootstrap")
-_LEAVE_OUT = Wording(python="Leave se out", command="Leave --se and --bootstrap out")
+_BOOTSTRAP = Function("Bootstrap")
+_LEAVE_OUT = Message("Leave ", Option("se"), " at its default")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ def choose(
     if isinstance(se, Bootstrap):
         _check_bootstrap(state)
         return VarianceMethod(name="bootstrap", level=confidence, bootstrap=se)
-    option = Message(Option("se"), Wording(python=", if not a psw.Bootstrap,", command=""))
+    option = Message(Option("se"), InPython(", if not a psw.Bootstrap,"))
     name = check.choice(option, se, ("auto", "sandwich", "corrected", "fixed"))
     has_later_fits = dropout or any(isinstance(step, WeightStep) for step in state.steps)
     has_fits = state.model.is_parametric or has_later_fits or any(is_rebalanced(one, roles) for one in wanted)
@@ -77,7 +77,7 @@ def choose(
 def _check_bootstrap(state: DesignState) -> None:
     if state.roles.replicates:
         finding = " cannot be combined with a survey's replicates, which are its own. "
-        raise DataError(_BOOTSTRAP, finding, _LEAVE_OUT, ".", code="unsupported")
+        raise DataError(_BOOTSTRAP, finding, _LEAVE_OUT, ", with no bootstrap.", code="unsupported")
     if state.parent is not None and (state.roles.crossed or state.roles.unit):
         raise DataError(
             _BOOTSTRAP,
@@ -85,6 +85,6 @@ def _check_bootstrap(state: DesignState) -> None:
             Option("replace", True),
             ") or sets cut across clusters. ",
             _LEAVE_OUT,
-            ".",
+            ", with no bootstrap.",
             code="unsupported",
         )

@@ -2,17 +2,7 @@
 
 import numpy as np
 
-from polars_psw._base.messages import (
-    Consequence,
-    Name,
-    Option,
-    Remedy,
-    Wording,
-    count,
-    count_rows,
-    name_list,
-    say,
-)
+from polars_psw._base.messages import Consequence, Method, Name, Option, Remedy, count, count_rows, name_list, say
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._inference.shares import Shares
@@ -170,7 +160,8 @@ def check_learned_balance(run: Run, fitted: SubgroupFit, weighting: Weighting) -
         )
         biased = Consequence("The estimate may be biased by more than its interval shows. ")
         remedy = Remedy(
-            Wording(python="Call rebalance() on the design", command="Give --rebalance"),
+            "Use ",
+            Method("rebalance"),
             ", add an outcome model with ",
             Option("augment", True),
             ", or use the logistic model.",

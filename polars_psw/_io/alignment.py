@@ -9,14 +9,14 @@ import polars as pl
 
 from polars_psw._base.deferred import lazy
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Wording, listing
+from polars_psw._base.messages import InPython, Message, listing
 from polars_psw._base.names import named
 
 _RESULT_COLUMNS = {"balancing_weight", "match_weight"}
 _TIME_UNITS = ("ms", "us", "ns")
-_ONE_BY_ONE = Wording(
-    python="Scan them one by one, and join them with pl.concat once they agree.",
-    command="Make them agree, or use a pattern that leaves one out.",
+_ONE_BY_ONE = Message(
+    "Make them agree, or use a pattern that leaves one out.",
+    InPython(" Or scan them one by one, and join them with pl.concat once they agree."),
 )
 
 

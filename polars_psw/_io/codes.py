@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 import polars as pl
 
 from polars_psw._base.errors import DataError, warn
-from polars_psw._base.messages import Option, Part, Wording, listing
+from polars_psw._base.messages import Formula, Function, InPython, Name, Option, Part, listing
 from polars_psw._base.names import named
 from polars_psw._io.changes import watching
 from polars_psw._io.opening import first_bytes
@@ -141,7 +141,7 @@ class CodeWatch:
                 warn(
                     f"{record.origin.path}: column {stored!r} is {dtype} in only some files, so {twins[0]} and "
                     f"{twins[1]} are two levels. If they are one, ",
-                    Wording(python=f"use pl.col({name!r}).cast(pl.{dtype}), or ", command=""),
+                    InPython(f"use pl.col({name!r}).cast(pl.{dtype}), or "),
                     f"store it as {dtype} in every file.",
                     code="ambiguous_file",
                 )
@@ -164,10 +164,10 @@ class CodeWatch:
 def _warn_of_codes(name: str, finding: str, *other_way: Part) -> None:
     warn(
         f"Column {name!r} {finding}, but enters the model as one number. Use ",
-        Wording(python=f"psw.factor({name!r})", command=f"'factor({name})'"),
+        Function("factor", Name("column", name)),
         *other_way,
         " for a category, or use ",
-        Wording(python=f"pl.col({name!r}).cast(pl.Float64)", command=f"'sql({name}::float)'"),
+        Formula("as_number", name),
         " to confirm that it is a quantity.",
         code="coded_category",
     )

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import listing
+from polars_psw._base.messages import Option, listing
 from polars_psw._io.opening import first_bytes
-from polars_psw._io.overrides import FORMATS, Format, keyword
+from polars_psw._io.overrides import FORMATS, Format
 
 _SUFFIXES: dict[Format, str] = {
     "parquet": ".parquet .parq .pq",
@@ -43,7 +43,7 @@ def detect_format(files: Sequence[Path], given: Format | None) -> Format:
     """The one format of these files, from their first bytes or else their extension."""
     if given is not None and given not in FORMATS:
         raise DataError(
-            keyword("format"),
+            Option("format", ...),
             f" must be one of {listing(FORMATS)} ('csv' takes any separator), but is {given!r}.",
             code="bad_argument",
         )
@@ -74,7 +74,7 @@ def _format_of(file: Path, head: bytes) -> Format:
     if format is None:
         raise DataError(
             f"The format of {file} is not known from its extension or its first bytes. Pass ",
-            keyword("format"),
+            Option("format", ...),
             f" with one of {listing(FORMATS)}, or use a path or pattern that leaves this file out.",
             code="ambiguous_file",
         )

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from polars_psw._base.errors import DataError, warn
-from polars_psw._base.messages import Wording, listing
+from polars_psw._base.messages import InPython, listing
 from polars_psw._base.write import INCOMPLETE
 from polars_psw._io.opening import reading
 
@@ -25,7 +25,9 @@ def locate(path: str | os.PathLike[str]) -> list[Path]:
     if "://" in str(path):
         raise DataError(
             f"Only local files are read, but {path} is an address. Download it",
-            Wording(python=", or use pl.scan_parquet.", command=" first."),
+            " first",
+            InPython(", or use pl.scan_parquet"),
+            ".",
             code="unsupported",
         )
     root = Path(path).expanduser()
@@ -174,7 +176,9 @@ def _check_folders(files: Sequence[Path], base: Path) -> None:
         if os.path.isdir(folder / "_delta_log"):
             warn(
                 f"{folder} is a Delta table, whose files may hold deleted and outdated rows, and those are read too. ",
-                Wording(python="Use pl.scan_delta.", command="Export its current rows to a file."),
+                "Export its current rows to a file",
+                InPython(", or use pl.scan_delta"),
+                ".",
                 code="ambiguous_file",
             )
 

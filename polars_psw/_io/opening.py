@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._io.overrides import keyword
+from polars_psw._base.messages import Option
 
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
@@ -35,7 +35,7 @@ def reading(file: Path, *also: type[Exception]) -> Iterator[None]:
         raise DataError(
             f"{file} cannot be read: {reason}. If it is damaged or cut short, export or copy it again; if its "
             "extension is misleading, pass ",
-            keyword("format"),
+            Option("format", ...),
             ".",
             code="unreadable_file",
         ) from error

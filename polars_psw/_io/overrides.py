@@ -1,7 +1,6 @@
 """The overrides of `scan`: their checks, and the formats that each applies to."""
 
 import io
-import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -9,7 +8,7 @@ from typing import Literal, get_args
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Wording, listing
+from polars_psw._base.messages import Option, listing
 
 Format = Literal["parquet", "arrow", "csv", "excel", "stata", "sas", "spss"]
 FORMATS: tuple[Format, ...] = get_args(Format)
@@ -27,28 +26,9 @@ _APPLIES_TO = {
 }
 
 
-def keyword(name: str) -> Message:
-    """An override in a message, without a value: `sheet=` in Python, and its flag on the command line."""
-    return Message(Option(name), Wording(python="=", command=""))
-
-
-def read_as(column: str, dtype: str) -> Wording:
-    """In a message, the override that gives one column the Polars type of this name."""
-    return Wording(
-        python=f"schema_overrides={{{column!r}: pl.{dtype}}}",
-        command=f"--schema-overrides {_as_typed([f'{column}={dtype}'])}",
-    )
-
-
-def null_values(spellings: list[str]) -> Message:
-    """In a message, the override that makes these spellings missing."""
-    return Message(keyword("null_values"), Wording(python=repr(spellings), command=f" {_as_typed(spellings)}"))
-
-
-def _as_typed(items: list[str]) -> str:
-    """A list as it is typed in a shell."""
-    quoted = ['"' + item.replace('"', '""') + '"' if set(item) & set(',"') else item for item in items]
-    return shlex.quote(",".join(quoted))
+def read_as(column: str, dtype: str) -> Option:
+    """For a message, the override that gives one column the Polars type of this name."""
+    return Option("schema_overrides", {column: dtype})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,16 +66,16 @@ class Overrides:
 
     def _require(self, name: str, valid: bool, rule: str) -> None:
         if getattr(self, name) is not None and not valid:
-            raise DataError(keyword(name), f" must be {rule}, but is {getattr(self, name)!r}.", code="bad_argument")
+            raise DataError(Option(name, ...), f" must be {rule}, but is {getattr(self, name)!r}.", code="bad_argument")
 
     def check_applies(self, format: Format, where: str) -> None:
         """Refuse an override that would have no effect."""
         for name, formats in _APPLIES_TO.items():
             if getattr(self, name) is not None and format not in formats:
                 raise DataError(
-                    keyword(name),
+                    Option(name, ...),
                     f" applies to the formats {listing(formats)}, but {where} is in the format {format!r}. Leave ",
-                    keyword(name),
+                    Option(name, ...),
                     " out.",
                     code="bad_argument",
                 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Formula, Message, Option
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import Subgroup
 from polars_psw._data.encoding.fitted_terms import level_name, levels_of
@@ -105,7 +105,7 @@ class Levels:
 
 def _refuse_many(variable: Column, levels: int) -> None:
     if levels > MOST_LEVELS:
-        bands = Wording(python=f"pl.col({variable.label!r}) > 50", command="'sql(COLUMN > 50)'")
+        bands = Formula("above", variable.label, 50)
         finding = f"A variable of subgroups has at most {MOST_LEVELS} levels, but {variable.label!r} has {levels:,}. "
         remedy = Message("Cut it into bands, as in ", bands, "; or give it as ", Option("by", ...), ", with no test.")
         raise DataError(finding, remedy, code="too_large")

@@ -1,13 +1,12 @@
 """Going through a design's subgroups: choosing the rows of each, fitting it, and running a plan on the fit."""
 
-import shlex
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
 from typing import Generic, TypeAlias, TypeVar
 
 from polars_psw._base.errors import DataError, FitError, message_of
-from polars_psw._base.messages import Message, Option, Remedy, Wording, say
+from polars_psw._base.messages import AllKnown, Message, Option, Part, Remedy, say
 from polars_psw._base.where import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import Subgroup
@@ -144,14 +143,12 @@ def _lacking(run: Run, subgroup: Subgroup, required: Sequence[Column], *, warn: 
     return lacking
 
 
-def _subset_having(columns: Sequence[Column]) -> Wording:
+def _subset_having(columns: Sequence[Column]) -> Part:
     """The option that keeps the rows that have a value in all these columns."""
     if not all(column.given.name for column in columns):
-        return Wording(python="a subset of the rows that have one", command="a --subset of the rows that have one")
-    dtypes = {column.label: column.given.dtype for column in columns}
-    python = [f"pl.col({name!r}){'.fill_nan(None)' * dtype.is_float()}.is_not_null()" for name, dtype in dtypes.items()]
-    sql = ['"' + name.replace('"', '""') + '" IS NOT NULL' for name in dtypes]
-    return Wording(python=f"subset={' & '.join(python)}", command=f"--subset {shlex.quote(' AND '.join(sql))}")
+        return Message("a ", Option("subset"), " of the rows that have one")
+    floats = frozenset(column.label for column in columns if column.given.dtype.is_float())
+    return Option("subset", AllKnown(tuple(dict.fromkeys(column.label for column in columns)), floats))
 
 
 def _stacked_scorer(run: Run, chunk: Chunk, subgroup: Subgroup, lacking: Sequence[Column]) -> Scorer | None:

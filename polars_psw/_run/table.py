@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_psw._base.checks import unused_names
 from polars_psw._base.deferred import Producer, lazy, result
-from polars_psw._base.messages import Wording
+from polars_psw._base.messages import InPython, Message, Option
 from polars_psw._data.encoding.data_summary import DataSummary
 from polars_psw._io.origin import Lineage
 from polars_psw._spec.roles import Roles
@@ -21,10 +21,7 @@ TableRows: TypeAlias = dict[str, Any]
 _LABELS = ("group", "reference")
 _TEXT = ("variable", "level", "subgroup", "outcome", "estimand", "term", "scale", "se_method")
 _WHOLE = ("bin", "df", "n", "n_missing", "n_excluded", "n_matched", "n_unmatched", "n_at_risk", "n_events")
-_RENAME = Wording(
-    python='Rename the by column, as in by=pl.col(...).alias("part").',
-    command="Give the column another name, as in --by 'sql((COLUMN))'.",
-)
+_RENAME = Message("Rename the column of ", Option("by"), InPython(', as in by=pl.col(...).alias("part")'), ".")
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import polars as pl
 
 from polars_psw._base.checks import several, subject
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Part, Wording, listing
+from polars_psw._base.messages import Formula, Function, InPython, Message, Option, Part, listing
 from polars_psw._base.names import PRIVATE, named
 from polars_psw._io.codes import CodeWatch
 from polars_psw._spec.columns import BINARY_WORDS, Column, Given, as_number, is_native, is_text, reading
 from polars_psw._spec.expressions import changes_length, describe, is_by_row, selected
 
-_INPUT = Wording(python="frame", command="input")
+_INPUT = "input"
 
 
 class Catalogue:
@@ -199,12 +199,12 @@ class Catalogue:
     def _hint(self, name: str) -> Part:
         """What may have been meant by a name that is no column."""
         if name.strip(" ~") in ("", "1"):
-            return Wording(python="For no covariates, give [].", command="For no covariates, give --covariates ''.")
+            return Message("For no covariates, give ", Option("covariates", []), ".")
         words = re.split(r"\s*[+,*:]\s*|\s+", name.rpartition("~")[2].strip())
         if (len(words) > 1 or "~" in name) and any(word in self.schema for word in words):
             columns = list(dict.fromkeys(word for word in words if word in self.schema))
-            listed = Wording(python=repr(columns), command=",".join(columns))
-            product = Wording(python="psw.interact(a, b)", command="interact(A,B)")
+            listed = Option("covariates", columns)
+            product = Function("interact", "a", "b")
             return Message("There are no formulas: give a list, such as ", listed, ", with ", product, " for products.")
         lower = {known.lower(): known for known in self.schema if not known.startswith(PRIVATE)}
         near = [lower[found] for found in difflib.get_close_matches(name.lower(), lower, 3)]
@@ -236,14 +236,14 @@ def _single(spec: pl.Expr, schema: pl.Schema, output: pl.Schema) -> Given:
     )
 
 
-def how_to_read_text(label: str, value: str = "Yes") -> Wording:
+def how_to_read_text(label: str, value: str = "Yes") -> Part:
     """The two ways to turn text into numbers. `value` is one that the column holds."""
-    quoted = value.replace("'", "''")
-    return Wording(
-        python=f"For a 0/1 flag, compare it with a value, as in pl.col({label!r}) == {value!r}. If it holds numbers, "
-        f"use pl.col({label!r}).cast(pl.String).cast(pl.Float64).",
-        command=f"For a 0/1 flag, compare it with a value, as in \"sql(COLUMN = '{quoted}')\". If it holds numbers, "
-        'use "sql(COLUMN::float)".',
+    return Message(
+        "For a 0/1 flag, compare it with a value, as in ",
+        Formula("equals", label, value),
+        ". If it holds numbers, use ",
+        Formula("text_as_number", label),
+        ".",
     )
 
 
@@ -253,8 +253,7 @@ def _how_to_convert(given: Given) -> Part:
     if reading(given.dtype) is None:
         return "Make a column of numbers from it first."
     if given.dtype == pl.Duration:
-        return Wording(
-            python=f"Convert it to a number of days, with pl.col({given.label!r}).dt.total_days().",
-            command="Convert it to a number of days first.",
+        return Message(
+            "Convert it to a number of days first", InPython(f", with pl.col({given.label!r}).dt.total_days()"), "."
         )
     return "Subtract the start of follow-up from it, which gives a Duration, or convert it to a number of days first."

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Option, Wording, listing
+from polars_psw._base.messages import Function, InPython, Message, Option, joined, listing
 from polars_psw._base.names import PRIVATE
 from polars_psw._spec import tilts
 from polars_psw._spec.columns import Column, IntoColumn, reading
@@ -136,7 +136,7 @@ def binary_code(group: Any) -> int:
 def _one_of_two(name: str, group: int) -> _Known:
     def bind(groups: int, _: Finder) -> tilts.Tilt:
         if groups > 2:
-            how = Wording(python="psw.focal(group)", command="focal(GROUP) in --estimand")
+            how = Message(Function("focal", "group"), " in ", Option("estimand"))
             raise DataError(
                 f"{name!r} is for two groups, and there are {groups}. Name one, as ", how, ".", code="bad_argument"
             )
@@ -165,7 +165,7 @@ _NAMES = {
 UNWEIGHTED = _NAMES["unweighted"]
 # No estimand, but a Tudor design's rows before matching, which some tables take in place of one.
 UNMATCHED = "unmatched"
-_ALPHA = Wording(python="alpha", command="ALPHA")
+_ALPHA = "alpha"
 
 
 def trimmed(alpha: float, estimand: IntoEstimand = "ate") -> Estimand:
@@ -305,8 +305,10 @@ def one(estimand: object) -> Estimand:
     if isinstance(estimand, str) and estimand.lower() == UNMATCHED:
         finding = f"{UNMATCHED!r} is for the balance table, Table 1 and the Love plot of a Tudor design. "
         raise DataError(finding, "For a design's own rows with no weights, use 'unweighted'.", code="bad_argument")
-    kinds = Wording(
-        python="a psw.Estimand or one name of", command="trimmed(ALPHA), clipped(ALPHA), focal(GROUP) or one of"
+    kinds = Message(
+        InPython("a psw.Estimand, "),
+        joined(", ", [Function("trimmed", "alpha"), Function("clipped", "alpha"), Function("focal", "group")]),
+        " or one of",
     )
     raise DataError(
         Option("estimand"), " must be ", kinds, f" {listing(_NAMES, 20)}; got {estimand!r}.", code="bad_argument"
@@ -342,7 +344,7 @@ def finder(labels: Sequence[Any], codes: dict[Any, int] | None = None) -> Finder
         known = codes or {label: code for code, label in enumerate(labels)}
         if group not in known:
             finding = f"({group!r}) names no group; the groups are {listing(labels)}. Give one of them."
-            raise DataError(Wording(python="psw.focal", command="focal"), finding, code="bad_argument")
+            raise DataError(Function("focal"), finding, code="bad_argument")
         return known[group]
 
     return find

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import InPython, Message, Option
 from polars_psw._spec.roles import Roles
 
 
@@ -31,7 +31,7 @@ class MatchRules:
         check.whole("ratio", self.ratio, 1)
         check.flag("replace", self.replace)
         if self.caliper is not None:
-            check.between(Message(Option("caliper"), Wording(python=", if not None,", command="")), self.caliper, 0)
+            check.between(Message(Option("caliper"), InPython(", if not None,")), self.caliper, 0)
         if check.whole("seed", self.seed, 0) and self.ties != "random":
             need = Option("ties", "random")
             raise DataError(Option("seed"), " breaks ties at random, so it needs ", need, ".", code="bad_argument")

@@ -9,11 +9,11 @@ from typing import Any
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Wording, listing
+from polars_psw._base.messages import Function, Message, Option, listing
 from polars_psw._spec.columns import IntoColumn
 from polars_psw._spec.terms import PartSpec, TermSpec, columns_of, joined_terms
 
-POPULATION = Wording(python="psw.population", command="--population")
+POPULATION = Function("population")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,7 +68,7 @@ def unknown_term(name: str, known: Sequence[str]) -> DataError:
 
 
 def _add() -> Message:
-    how = Wording(python="rebalance(covariates)", command="--rebalance-covariates")
+    how = Option("rebalance.covariates")
     return Message("To add a term, put it in the covariates or in ", how, ".")
 
 

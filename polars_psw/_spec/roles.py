@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, Wording, listing
+from polars_psw._base.messages import Function, InPython, Message, Option, Part, listing
 from polars_psw._base.names import PRIVATE
 from polars_psw._spec.catalogue import Catalogue
 from polars_psw._spec.columns import Column, Given
@@ -119,7 +119,8 @@ class Roles:
                 check.subject(role),
                 f" cannot also be a covariate, but the covariates use {listing(sorted(given.roots))}, and balancing "
                 "that would remove the effect. Take it out",
-                Wording(python="; from a selector, with `- cs.by_name(...)`.", command="."),
+                InPython("; from a selector, with `- cs.by_name(...)`"),
+                ".",
                 code="bad_argument",
             )
 
@@ -132,13 +133,12 @@ def refuse_frequency(roles: Roles, reason: str) -> None:
     """Raise if the design has counts, for a step that must treat each copy of a row in its own way."""
     if roles.frequency is not None:
         label = roles.frequency.label
-        repeat = Wording(
-            python=f"frame.select(pl.exclude({label!r}).gather(pl.int_range(pl.len()).repeat_by({label!r})"
-            ".explode().drop_nulls()))",
-            command="a file that has a line for each",
+        repeat = InPython(
+            f", as frame.select(pl.exclude({label!r}).gather(pl.int_range(pl.len()).repeat_by({label!r})"
+            ".explode().drop_nulls()))"
         )
         finding = Message(reason, ", so it cannot be combined with ", Option("frequency"), ". ")
-        raise DataError(finding, "Give the repeated rows themselves, as ", repeat, ".", code="unsupported")
+        raise DataError(finding, "Give the repeated rows themselves", repeat, ".", code="unsupported")
 
 
 def set_names(schema: pl.Schema) -> list[str]:
@@ -288,7 +288,7 @@ def _check_covariates(covariates: object, terms: list[TermSpec], z: Column, scor
         raise DataError(rule, code="bad_argument")
     if covariates is None and not scores:
         need = Message("A design needs ", Option("covariates"), " to fit the scores on, or ", Option("score", ...))
-        none = Wording(python="covariates=[]", command="--covariates ''")
+        none = Option("covariates", [])
         raise DataError(
             need, " with scores made elsewhere. To adjust for nothing, give ", none, ".", code="bad_argument"
         )
@@ -342,7 +342,7 @@ def _groups(options: DesignOptions) -> list[Any] | None:
     if treated is not None and (len(groups) > 2 or treated != groups[1]):
         clash = Message(Option("treated", treated), " conflicts with ", Option("groups", groups), ". ")
         remedy = Message("Give ", Option("groups"), " alone, reference first; to target one of three or more, use ")
-        focal = Wording(python="the estimand psw.focal(group).", command="focal(GROUP) in --estimand.")
+        focal = Message(Function("focal", "group"), " in ", Option("estimand"), ".")
         raise DataError(clash, remedy, focal, code="bad_argument")
     return groups
 
@@ -358,7 +358,7 @@ def _model(options: DesignOptions, groups: int, scores: list[Column]) -> str | L
         raise DataError(Option("score"), finding, code="bad_argument")
     if isinstance(model, Learner):
         return model
-    option = Message(Option("model"), Wording(python=", if not a psw.Learner,", command=""))
+    option = Message(Option("model"), InPython(", if not a psw.Learner,"))
     check.choice(option, model, ("logit", "probit", "nested_logit"))
     if groups == 2:
         return "probit" if model == "probit" else "logit"

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_psw._base.checks import several
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Part, Wording
+from polars_psw._base.messages import Message, Option, Part
 from polars_psw._base.progress import Progress
 from polars_psw._base.warning_log import FilteredLog, WarningLog
 from polars_psw._base.where import EVERYWHERE
@@ -89,7 +89,7 @@ class DesignState:
         """The state with weights that are rebalanced on these covariates, or the model's, beside any earlier ones."""
         terms = self.roles.terms if covariates is None else self.roles.other_terms(covariates)
         if not terms:
-            how = Wording(python="rebalance(covariates)", command="--rebalance-covariates")
+            how = Option("rebalance.covariates")
             raise DataError("Rebalancing needs terms, and there are none. Give them as ", how, ".", code="bad_argument")
         return replace(self, roles=replace(self.roles, rebalancing=joined_terms(self.roles.rebalancing or [], terms)))
 

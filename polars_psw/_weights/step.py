@@ -7,7 +7,7 @@ from itertools import starmap
 from typing import TYPE_CHECKING, ClassVar, cast
 
 from polars_psw._base.errors import FitError, PswError
-from polars_psw._base.messages import Jargon, Message, Part, say
+from polars_psw._base.messages import InGroup, Message, Part, say
 from polars_psw._base.where import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import DataSummary, Subgroup
@@ -150,7 +150,6 @@ def require_groups(
     """Raise if one of the groups' `sizes` is 0. `loss` ends the sentence "no row of that group …"."""
     if 0 in sizes.tolist():
         code = int(sizes.argmin())
-        having = Jargon(f"with {data.roles.treatment.label}=", "in group ")
-        row = Message(say("{row} "), having, data.groups.names[code])
+        row = Message(say("{row} "), InGroup(data.roles.treatment.label, data.groups.names[code]))
         finding = Message("no ", row, " ", loss()) if subgroup.rows[code] else Message("there is no ", row)
         raise kind(needs_every_group(finding), code="empty_group")

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError, PswError
-from polars_psw._base.messages import Name, Option, Remedy, Wording, say
+from polars_psw._base.messages import Function, Name, Option, Remedy, say
 from polars_psw._data.batches import Block
 from polars_psw._data.selection import Domain, group_of
 from polars_psw._numeric.arrays import Floats, Mask
@@ -273,7 +273,7 @@ class ScoreWeights(Weights):
                 score=score,
                 name=name,
             )
-            clipped = Wording(python="psw.clipped", command="clipped(ALPHA)")
+            clipped = Function("clipped", "alpha")
             remedy = Remedy('Use "ato", which is bounded, or ', clipped, " or ", Option("trim", ...), ".")
             return scorer.infinite_weight(finding, remedy, code="infinite_weight")
         found = "negative" if w[row] < 0 else "infinite"

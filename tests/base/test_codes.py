@@ -9,7 +9,7 @@ from string import Formatter
 import pytest
 
 import polars_psw as psw
-from polars_psw._base.messages import say
+from polars_psw._present.report.cautions import PLAIN_WORDS
 
 PACKAGE = Path(psw.__file__).parent
 CALLS = [
@@ -55,5 +55,5 @@ def test_each_template_is_a_literal_that_uses_the_fields_that_it_is_given():
     assert len(calls) > 30
     for where, call in calls:
         template, given = ast.literal_eval(call.args[0]), {keyword.arg for keyword in call.keywords}
-        assert given <= {field for _, field, _, _ in Formatter().parse(template)}, where
-        say(template, **dict.fromkeys(given, 1))  # any other field must be one of the words of jargon
+        fields = {field for _, field, _, _ in Formatter().parse(template) if field}
+        assert given <= fields <= given | PLAIN_WORDS.keys(), where

@@ -106,3 +106,10 @@ def described_parameters(thing):
 def test_each_public_callable_describes_each_of_its_parameters(public):
     lacking = {name: set(parameters_of(thing)) - described_parameters(thing) for name, thing in public.items()}
     assert {name: names for name, names in lacking.items() if names} == {}
+
+
+def test_only_the_command_spells_flags():
+    docstrings = {node.value for _, node in NODES if isinstance(node, ast.Expr)}
+    texts = [(file, node) for file, node in NODES if isinstance(node, ast.Constant) and node not in docstrings]
+    flags = {file.as_posix() for file, node in texts if re.search(r"(^|\s)--[a-z]{2}|sql\(", str(node.value))}
+    assert {file for file in flags if not file.startswith("_cli/")} <= {"_base/startup.py"}

@@ -5,7 +5,7 @@ import re
 import shlex
 import sys
 from dataclasses import fields
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from importlib.metadata import version
 from pathlib import Path
@@ -17,9 +17,9 @@ import typer
 from polars.testing import assert_frame_equal
 
 import polars_psw as psw
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Formula, Function, InPython, Message, Method, Name, Option
 from polars_psw._cli import run, syntax
-from polars_psw._cli.app import app
+from polars_psw._cli.commands import app
 from polars_psw._cli.messages import in_flags
 
 X = ["age", "sex", "bmi"]
@@ -251,7 +251,7 @@ def test_a_sheet_by_name_or_number():
         ("--treatment sql(upper(sex))", "Say which, as --treated FEMALE or --treated MALE."),
         ("--treatment activity", "as --groups A,B,C."),
         ("--treated maybe", "--treated has 'maybe', but the treatment 'smoker' is Boolean"),
-        ("--outcome region", "sql(COLUMN = 'west')"),
+        ("--outcome region", "sql(region = 'west')"),
         ("--subset 'age >'", "--subset cannot use the SQL 'age >'"),
         ("--subset 'age > 30 insured'", "--subset cannot use the SQL"),
         ("--subset 'sex > 3'", "--subset cannot use the SQL"),
@@ -310,7 +310,12 @@ def test_other_errors(capsys, monkeypatch):
         (Option("survey.method", "fay"), "--replicate-method fay"),
         (Option("survey.combined", False), "--no-combined"),
         (Option("method", "optimal"), "--method optimal"),
-        (Wording("psw.factor('zip')", "'factor(zip)' in --covariates"), "'factor(zip)' in --covariates"),
+        (Function("factor", Name("column", "zip")), "'factor(zip)'"),
+        (Function("clipped", "alpha"), "clipped(ALPHA)"),
+        (Function("population"), "--population"),
+        (Method("risk"), "psw risk"),
+        (Option("schema_overrides", {"zip": "String"}), "--schema-overrides zip=String"),
+        (Message("this", InPython(", or that")), "this"),
         ("data/format=csv/a.txt has 'see trim=1 with subset'", "data/format=csv/a.txt has 'see trim=1 with subset'"),
     ],
 )
@@ -406,3 +411,24 @@ def test_rebalancing_and_populations(capsys):
     ]:
         assert run(shlex.split(f"balance {BASE} {flags}")) == 1
         assert finding in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        Formula("above", "group", 2),
+        Formula("equals", "the label", "it's"),
+        Formula("at_least", "group", 2.5),
+        Formula("at_least", "wait", timedelta(days=1.5)),
+        Formula("as_number", "group"),
+        Formula("text_as_number", "Digits"),
+        Formula("plain_text", "the label"),
+    ],
+)
+def test_a_suggested_formula_gives_the_same_in_python_and_in_the_command(formula):
+    frame = pl.DataFrame(
+        {"group": [1, 3], "the label": ["it's", "A b"], "Digits": ["1", "2.5"], "wait": [timedelta(1), timedelta(2)]}
+    )
+    (typed,) = shlex.split(in_flags(Message(formula)))
+    by_command = frame.select(syntax.optional_column(typed, "--treatment", frame.schema)).to_series()
+    assert by_command.to_list() == frame.select(eval(str(formula))).to_series().to_list()

@@ -16,7 +16,7 @@ from helpers import ROW, THREE, X, same, simulate
 import polars_psw as psw
 from polars_psw._base import progress
 from polars_psw._cli import run
-from polars_psw._cli.app import app
+from polars_psw._cli.commands import app
 from polars_psw._methods.scoring import batches
 
 OLD, NEW = simulate(1500), simulate(1500, seed=1)

@@ -92,7 +92,7 @@ def test_each_command(command, flags, expected):
     [
         ("wate", "--outcome y --no-refit", "--no-refit has no effect without --subgroups"),
         ("wate", "--outcome y --cause 1", "--cause has no effect without --time"),
-        ("wate", "--time time --event status --times 3", "Give --cause 1 to psw incidence or psw risk"),
+        ("wate", "--time time --event status --times 3", "Give --cause 1 to psw incidence, psw risk or psw wate"),
         ("wate", "--time time --event event --times 3 --subgroups g", "Use --by, or psw risk"),
         ("wate", "--time time --event event --dropout", "--dropout has no effect with --time"),
         ("risk", "--time time --event event", "Give --times"),

@@ -15,7 +15,7 @@ def test_coefficients_are_counted_before_memory_is_asked_for():
 
 
 def test_a_formula_gets_a_hint(toy):
-    with pytest.raises(psw.DataError, match=r"\['a', 'b'\]"):
+    with pytest.raises(psw.DataError, match=r'\["a", "b"\]'):
         toy.psw.wate("z", "a + b", "y")
 
 

@@ -143,7 +143,7 @@ class ScoreRun:
         unscored.report(height)
         if self.max_drift is not None:
             if message := gate.failure(self.recipe, tally, self.max_drift):
-                raise GateError(message, code="drift")
+                raise GateError(message, " Nothing is written.", code="drift")
         elif self.recipe.record is not None:
             gate.warn_if_gross(self.recipe, tally)
 

@@ -1,7 +1,6 @@
 """Finding a factor's levels, and putting them in order."""
 
 import re
-import shlex
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Name, Remedy, Wording, name_list, say
+from polars_psw._base.messages import Formula, Function, InPython, Message, Name, Option, Part, Remedy, name_list, say
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.fitted_terms import Level, levels_of
 from polars_psw._numeric.arrays import Mask
@@ -73,7 +72,7 @@ def ordered_levels(column: Column, values: set[Any], note: Note, *, declared: bo
 
 
 def _if_meant(label: str) -> Remedy:
-    how = Wording(python=f"psw.factor({label!r})", command=f"{shlex.quote(f'factor({label})')} in --covariates")
+    how = Message(Function("factor", Name("column", label)), " in ", Option("covariates"))
     return Remedy("If they really are levels, say so with ", how, ".")
 
 
@@ -96,14 +95,18 @@ def _doubt_numbers(label: str, levels: list[str], note: Note) -> None:
     note("numbers_as_text", message)
 
 
-def _how_to_read_numbers(label: str, numbers: list[str], stray: list[str]) -> Wording:
+def _how_to_read_numbers(label: str, numbers: list[str], stray: list[str]) -> Part:
     """A plain cast serves only where every value is a bare number."""
-    bare = pl.Series(numbers).cast(pl.Float64, strict=False).null_count() == 0
-    cast = f"pl.col({label!r}).cast(pl.String).cast(pl.Float64{', strict=False' if stray else ''})"
-    python = f"Cast it to a number, with {cast}{', which makes the other values null' if stray else ''}. "
-    if not bare:
-        python = "Take out its spaces, signs and separators, with .str.replace_all, and cast it to a number. "
-    return Wording(python=python, command="Read it as numbers, with --null-values or 'sql(COLUMN::float)'. ")
+    if pl.Series(numbers).cast(pl.Float64, strict=False).has_nulls():
+        return Message(
+            "Take out its spaces, signs and separators",
+            InPython(", with .str.replace_all"),
+            ", and cast it to a number. ",
+        )
+    if not stray:
+        return Message("Cast it to a number, with ", Formula("text_as_number", label), ". ")
+    cast = InPython(f"; or cast it with pl.col({label!r}).cast(pl.String).cast(pl.Float64, strict=False)")
+    return Message("Make the other values null: read the file with ", Option("null_values", stray[:3]), cast, ". ")
 
 
 def _doubt_spellings(label: str, levels: list[str], note: Note) -> None:
@@ -111,10 +114,7 @@ def _doubt_spellings(label: str, levels: list[str], note: Note) -> None:
     for level in levels:
         spellings.setdefault("".join(level.casefold().split()), []).append(level)
     if twins := [level for alike in spellings.values() if len(alike) > 1 for level in alike]:
-        how = Wording(
-            python=f"pl.col({label!r}).cast(pl.String).str.replace_all(r'\\s', '').str.to_lowercase()",
-            command="\"sql(lower(replace(COLUMN, ' ', '')))\"",
-        )
+        how = Formula("plain_text", label)
         finding = say(
             "The covariate {column} has labels that differ only in case or spacing ({twins}), and each is a level of "
             "its own. ",

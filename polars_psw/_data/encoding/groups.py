@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Name, Option, Part, Wording, count, listing, say
+from polars_psw._base.messages import Formula, Message, Name, Option, Part, count, listing, say
 from polars_psw._spec.columns import BINARY_WORDS, is_text
 from polars_psw._spec.roles import Roles
 
@@ -101,9 +101,7 @@ def _how_to_get_two(roles: Roles, found: list[Any], rows: list[int]) -> Message:
     listed = Message("list all groups, reference first, as ", Option("groups", [...]), ".")
     if roles.treatment.given.dtype.is_numeric() and len(found) > _SHOWN:
         middle = min(int(np.searchsorted(np.cumsum(rows), sum(rows) / 2)), len(found) - 2)
-        split = Wording(
-            python=f"pl.col({roles.treatment.label!r}) > {found[middle]}", command=f"'sql(COLUMN > {found[middle]})'"
-        )
+        split = Formula("above", roles.treatment.label, found[middle])
         return Message(
             "It looks like a dose, and only groups can be compared. Split it into groups, as in ", split, "."
         )

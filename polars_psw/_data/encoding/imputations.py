@@ -7,7 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, count, listing, say
+from polars_psw._base.messages import InPython, Message, Option, Part, Remedy, count, listing, say
 from polars_psw._data.batches import Block
 from polars_psw._data.grouping import ROWS, Counts
 from polars_psw._data.selection import RowFilter
@@ -104,12 +104,10 @@ def _refusal(*parts: Part) -> DataError:
     return DataError(*parts, code="imputation")
 
 
-def _keep(number: Column, python: str, command: str) -> Wording:
-    """How to drop some of the stack's rows, given the test of the others in each spelling."""
-    return Wording(
-        python=f"Take its rows out of the frame first, with .filter(pl.col({number.label!r}){python}).",
-        command=f"Keep only the rows where {number.label} {command} in the file.",
-    )
+def _keep(number: Column, test: str, words: str) -> Part:
+    """How to drop some of the stack's rows, given the test of the others as code and in words."""
+    code = InPython(f", with .filter(pl.col({number.label!r}){test})")
+    return Message(f"First keep only the rows where {number.label} {words}", code, ".")
 
 
 def _is_original(value: object) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Remedy, Wording, count, say
+from polars_psw._base.messages import Function, Message, Remedy, count, say
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.factor_levels import Note, find_levels, ordered_levels
@@ -150,7 +150,7 @@ class TermLearner:
                 terms=count(len(knots) - 1, "term"),
                 asked=part.order,
             )
-            factor = Wording(python="psw.factor", command="factor(COLUMN)")
+            factor = Function("factor", "column")
             self.note("tied_knots", Message(finding, Remedy("Lower df, or use ", factor, " for so few values.")))
         return knots
 

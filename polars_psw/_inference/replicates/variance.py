@@ -7,7 +7,7 @@ from operator import attrgetter
 import numpy as np
 
 from polars_psw._base.errors import FitError, message_of
-from polars_psw._base.messages import Message, Option, Part, Remedy, Wording
+from polars_psw._base.messages import Message, Option, Part, Remedy
 from polars_psw._inference.estimate import Estimate, Estimator
 from polars_psw._inference.inference import Inference
 from polars_psw._inference.methods import VarianceMethod
@@ -105,7 +105,7 @@ class ReplicateVariance:
             return None
         remedy = Message("a smaller model.")
         if self.method.bootstrap and self.method.bootstrap.kind != "fractional":
-            fractional = Wording(python='psw.Bootstrap(kind="fractional")', command="--bootstrap-kind fractional")
+            fractional = Option("bootstrap.kind", "fractional")
             remedy = Message(fractional, ", or ", remedy)
         rule = f"At most 10% of replicates may fail, but {draws.finding}."
         return FitError(rule, Remedy(" Try ", remedy), draws.reason, code="failed_replicates")

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_psw._base.errors import warn
-from polars_psw._base.messages import Option, Wording, listing
+from polars_psw._base.messages import Function, Option, listing
 from polars_psw._base.names import named
 from polars_psw._io.overrides import Format, Overrides
 from polars_psw._io.statistical.stored_values import StatFile
@@ -71,7 +71,7 @@ def _with_labels(frame: pl.LazyFrame, labels: dict[str, dict[Any, str]], file: P
             f"{file}: only some values have a label in {listing(partial)}, so ",
             Option("value_labels", True),
             " leaves them as codes. Use ",
-            Wording(python="psw.factor", command="factor(COLUMN)"),
+            Function("factor", "column"),
             " for those that are categories.",
             code="coded_category",
         )

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_psw._base.errors import DataError, warn
-from polars_psw._base.messages import Message, Option, Wording, count, listing
-from polars_psw._io.overrides import DataType, Overrides, keyword, null_values, read_as
+from polars_psw._base.messages import InPython, Message, Option, count, listing
+from polars_psw._io.overrides import DataType, Overrides, read_as
 from polars_psw._io.text import spelling
 from polars_psw._io.text.contents import Contents, few_labels
 
@@ -97,9 +97,9 @@ class TypeChooser:
             wrong = self.contents.shown(self.kinds - set(allowed) or self.kinds)
             raise DataError(
                 f"{self.where} cannot be read as {dtype}, as ",
-                keyword("schema_overrides"),
+                Option("schema_overrides", ...),
                 f" asks: it has {listing(wrong, 5)}. Pass ",
-                keyword("null_values"),
+                Option("null_values", ...),
                 " for values that mean missing, or ",
                 self.as_text,
                 " and convert the text yourself.",
@@ -164,7 +164,7 @@ class TypeChooser:
                     f"{self.where} has {listing(shown(wrong), 3)}, which does not fit ",
                     Option("decimal_comma", given),
                     ". Correct it, leave ",
-                    keyword("decimal_comma"),
+                    Option("decimal_comma", ...),
                     " out, or pass ",
                     self.as_text,
                     ".",
@@ -223,10 +223,9 @@ class TypeChooser:
                 f"{self.where} has dates that leave {doubt} open ({listing(self.contents.shown(self.kinds), 3)}), and "
                 "is read as text. Pass ",
                 self.as_text,
-                Wording(
-                    python=", and convert it with .str.to_date(format).",
-                    command=" to confirm, or write the dates as YYYY-MM-DD.",
-                ),
+                " to confirm",
+                InPython(", and convert it with .str.to_date(format)"),
+                "; or write the dates as YYYY-MM-DD.",
                 code="ambiguous_file",
             )
             return None
@@ -248,7 +247,7 @@ class TypeChooser:
                     f"{self.where} holds mostly {family}, but is read as text because of "
                     f"{count(contents.total(self.kinds - kinds), 'other value')}, such as {listing(stray, 5)}. Correct "
                     "them, pass ",
-                    null_values(nulls),
+                    Option("null_values", nulls),
                     " if they mean missing, or ",
                     self.as_text,
                     " if the column is text.",
@@ -264,7 +263,7 @@ class TypeChooser:
                 f"{self.where} has 'NA' among codes such as {listing(labels, 3)}, and it is read as missing. Pass ",
                 self.as_text,
                 " if it is a code, as for Namibia, or ",
-                null_values(["NA"]),
+                Option("null_values", ["NA"]),
                 " to confirm.",
                 code="ambiguous_file",
             )
@@ -276,7 +275,8 @@ class TypeChooser:
             warn(
                 f"{self.where} has labels that differ only in case, spacing or a final period: {'; '.join(alike[:3])}. "
                 "They stay distinct. Unify them ",
-                Wording(python="with .replace()", command="in the file"),
+                "in the file",
+                InPython(" or with .replace()"),
                 ", or pass ",
                 self.as_text,
                 " if they do differ.",

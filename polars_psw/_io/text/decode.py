@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import IO, cast
 
 from polars_psw._base.errors import DataError, warn
-from polars_psw._base.messages import Message, Wording
+from polars_psw._base.messages import Option
 from polars_psw._io.opening import first_bytes, reading
-from polars_psw._io.overrides import keyword
 
-_WESTERN = Message(keyword("encoding"), Wording(python="'cp1252'", command=" cp1252"))
+_WESTERN = Option("encoding", "cp1252")
 _BLOCK = 1 << 20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # begins with the UTF-16 mark, so it comes first
@@ -47,7 +46,7 @@ def open_text(file: Path, encoding: str) -> Iterator[IO[str]]:
     except UnicodeError as error:
         raise DataError(
             f"{file} is not valid {encoding} text ({error}). Pass its encoding as ",
-            keyword("encoding"),
+            Option("encoding", ...),
             ", or save it as UTF-8.",
             code="unreadable_file",
         ) from error
@@ -83,7 +82,7 @@ def _code_page(file: Path, line: int, word: bytes, sample: bytes, ascii_before: 
     if re.search(rb"[\x01-\x08]", sample[:200]):
         raise DataError(
             f"{file} holds binary data, not text. Pass its format as ",
-            keyword("format"),
+            Option("format", ...),
             ", or export it again.",
             code="unreadable_file",
         )
@@ -93,7 +92,7 @@ def _code_page(file: Path, line: int, word: bytes, sample: bytes, ascii_before: 
         raise DataError(
             f"{file} is UTF-8 in part, but line {line} is not: {word.decode(errors='replace')!r}. Correct that line, "
             "or pass ",
-            keyword("encoding"),
+            Option("encoding", ...),
             " if the whole file is in one code page.",
             code="unreadable_file",
         )
@@ -105,7 +104,7 @@ def _code_page(file: Path, line: int, word: bytes, sample: bytes, ascii_before: 
             f"{line} has {word.decode('cp1252', errors='replace')!r}. Pass ",
             _WESTERN,
             " to confirm, or another code page as ",
-            keyword("encoding"),
+            Option("encoding", ...),
             ".",
             code="ambiguous_file",
         )
@@ -113,7 +112,7 @@ def _code_page(file: Path, line: int, word: bytes, sample: bytes, ascii_before: 
     readings = ", ".join(f"{word.decode(page, errors='replace')!r} in {page}" for page in _CODE_PAGES)
     raise DataError(
         f"{file} is not UTF-8 and does not name its encoding. Line {line} has {readings}. Pass the right one as ",
-        keyword("encoding"),
+        Option("encoding", ...),
         ", or save the file as UTF-8.",
         code="ambiguous_file",
     )

@@ -11,8 +11,7 @@ from pathlib import Path
 import polars as pl
 
 from polars_psw._base.errors import DataError, warn
-from polars_psw._base.messages import count
-from polars_psw._io.overrides import keyword
+from polars_psw._base.messages import Option, count
 from polars_psw._io.text import layout
 from polars_psw._io.text.decode import open_text
 
@@ -94,9 +93,9 @@ class TextTable:
                     raise DataError(
                         f"{self.file}: the header has {count(width, 'field')}, but line {cursor.line} has {len(row)}: "
                         f"{excerpt(written)}. Quote values that contain {self.separator!r}, or pass ",
-                        keyword("separator"),
+                        Option("separator", ...),
                         " or ",
-                        keyword("skip_rows"),
+                        Option("skip_rows", ...),
                         " if the separator or the header is mistaken.",
                         code="unreadable_file",
                     )

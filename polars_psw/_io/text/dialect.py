@@ -8,9 +8,9 @@ from itertools import dropwhile, islice
 from pathlib import Path
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import listing
+from polars_psw._base.messages import Option, listing
 from polars_psw._io.detection import suffix
-from polars_psw._io.overrides import Overrides, keyword
+from polars_psw._io.overrides import Overrides
 from polars_psw._io.text import layout
 from polars_psw._io.text.decode import detect_encoding, open_text
 from polars_psw._io.text.delimited import TextTable, excerpt, split_rows
@@ -42,7 +42,7 @@ def _detect_separator(lines: list[str], file: Path) -> str:
     if len(fitting) > 1 and "\t" not in fitting:
         raise DataError(
             f"{file} splits into even columns at each of {listing(fitting)}. Choose one with ",
-            keyword("separator"),
+            Option("separator", ...),
             ".",
             code="ambiguous_file",
         )

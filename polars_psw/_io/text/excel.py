@@ -7,9 +7,9 @@ from typing import Any
 import polars as pl
 
 from polars_psw._base.errors import DataError, require, warn
-from polars_psw._base.messages import count, listing
+from polars_psw._base.messages import Option, count, listing
 from polars_psw._io.opening import reading
-from polars_psw._io.overrides import Overrides, keyword
+from polars_psw._io.overrides import Overrides
 from polars_psw._io.text import layout
 from polars_psw._io.text.infer import infer
 
@@ -104,7 +104,7 @@ def _choose_sheet(book: Any, sheet: str | int | None, file: Path) -> str:
         if sheet not in names:
             raise DataError(
                 f"{file} has no sheet {sheet!r}. Pass ",
-                keyword("sheet"),
+                Option("sheet", ...),
                 f" with one of {listing(names, 20)}.",
                 code="bad_argument",
             )
@@ -121,7 +121,7 @@ def _choose_sheet(book: Any, sheet: str | int | None, file: Path) -> str:
     if len(tables) > 1:
         raise DataError(
             f"{file} has a table on each of the sheets {listing(tables, 20)}. Choose one with ",
-            keyword("sheet"),
+            Option("sheet", ...),
             ".",
             code="ambiguous_file",
         )

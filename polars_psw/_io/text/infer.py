@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import listing
+from polars_psw._base.messages import Option, listing
 from polars_psw._base.names import named
-from polars_psw._io.overrides import DataType, Overrides, keyword
+from polars_psw._io.overrides import DataType, Overrides
 from polars_psw._io.text import spelling
 from polars_psw._io.text.column_type import COMMA, POINT, TableContext, TypeChooser
 from polars_psw._io.text.contents import Contents, count_contents
@@ -34,7 +34,7 @@ class Readers:
         except pl.exceptions.PolarsError as error:
             raise DataError(
                 f"{self.where}: {str(error).splitlines()[0]}. Pass a type that holds every value in ",
-                keyword("schema_overrides"),
+                Option("schema_overrides", ...),
                 ".",
                 code="column_type",
             ) from error
@@ -54,7 +54,7 @@ def infer(
     types = overrides.schema_overrides or {}
     if unknown := [name for name in types if name not in names]:
         raise DataError(
-            keyword("schema_overrides"),
+            Option("schema_overrides", ...),
             f" names {listing(unknown)}, but {where} has only {listing(names, 20)}.",
             code="unknown_column",
         )

@@ -9,7 +9,6 @@ import polars as pl
 
 from polars_psw._base.errors import DataError, warn
 from polars_psw._base.messages import Option, listing
-from polars_psw._io.overrides import keyword
 
 SAMPLE_ROWS = 500
 PADDING = " \t\r\n\u00a0\u2007\u202f\u3000\u200b\ufeff\0\x1a"
@@ -66,7 +65,7 @@ def find_header(rows: Grid, where: str) -> int:
         raise DataError(
             f"{where} must have a header, but row {header + 1} looks like data: {listing(names.values(), 5)}. Add a "
             "row of column names, or pass ",
-            keyword("skip_rows"),
+            Option("skip_rows", ...),
             " with the number of rows above the header (",
             Option("skip_rows", header),
             " takes this row).",
@@ -116,7 +115,7 @@ def column_names(header: Sequence[str], where: str) -> tuple[list[str], set[str]
         warn(
             f"{where}: the header repeats {listing(name for name, n in seen.items() if name and n > 1)}, so the "
             f"later columns are named {listing(renamed)}. Give each column its own name in the file, or pass ",
-            keyword("skip_rows"),
+            Option("skip_rows", ...),
             " if this is not the header.",
             code="name_clash",
         )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_psw._base.messages import Consequence, Message, Name, Option, Remedy, Wording, say
+from polars_psw._base.messages import Consequence, Function, Message, Name, Option, Remedy, say
 from polars_psw._data.batches import Block
 from polars_psw._data.selection import group_of
 from polars_psw._methods.bias.evidence import least_clear
@@ -92,7 +92,7 @@ def _check(run: Run, fitted: SubgroupFit, targets: list[Target], column: Column,
 
 def _what_follows(column: Column) -> tuple[Message, Message]:
     consequence = Consequence("Equal means hide that, and the estimate is biased unless the outcome is linear in it. ")
-    spline = Wording(python=f"psw.spline({column.label!r})", command=f"spline({column.label})")
+    spline = Function("spline", Name("column", column.label))
     remedy = Remedy(
         "Add ",
         spline,

@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from polars_psw._base.messages import Consequence, Message, Option, Remedy, Wording, say
+from polars_psw._base.messages import Consequence, Function, Message, Name, Option, Remedy, say
 from polars_psw._data.batches import Block
 from polars_psw._methods.bias.evidence import Columns, Evidence
 from polars_psw._numeric.arrays import Floats
@@ -90,9 +90,6 @@ def _warning(y: Column, treatment: Column, culprit: Column) -> Message:
         column=culprit.mention,
     )
     consequence = Consequence("The groups are then no longer balanced, and the estimate is likely to be biased. ")
-    product = Wording(
-        python=f"dropout=psw.interact({treatment.label!r}, covariates)",
-        command=f"interact({treatment.label},{culprit.label}) in --dropout-covariates",
-    )
+    product = Option("dropout.covariates", Function("interact", Name("column", treatment.label), "covariates"))
     remedy = Remedy("Let the group interact with the covariates, as in ", product, ", or add ", Option("augment", True))
     return Message(finding, consequence, remedy, Remedy(" where the question takes it."))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polars_psw._base.errors import DataError, FitError
-from polars_psw._base.messages import Name, Remedy, Wording, say
+from polars_psw._base.messages import Name, Remedy, say
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.selection import group_of
@@ -46,7 +46,7 @@ class OutcomeLearner:
 
     def check_source(self, source: Source, *, read: bool) -> None:
         """Refuse a source that it cannot be trained on."""
-        instead = Wording(python="leave model out for a regression", command="use a regression")
+        instead = "leave model out for a regression"
         require_all_rows(source, _SUBJECT, instead, read=read)
 
     def train(

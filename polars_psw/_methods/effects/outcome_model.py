@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_psw._base.errors import FitError
 from polars_psw._base.log import log
-from polars_psw._base.messages import Message, Name, Remedy, Wording, name_list, say
+from polars_psw._base.messages import Function, Message, Name, Remedy, name_list, say
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.groups import needs_every_group
@@ -25,7 +25,7 @@ from polars_psw._weights.row_weights import RowWeights, membership
 from polars_psw._weights.scores.start import independent_terms
 
 CERTAIN = 800.0  # a linear predictor whose mean is exactly 0 or 1
-_ITS_TERMS = Wording(python="psw.Outcome", command="--augment-covariates")
+_ITS_TERMS = Function("Outcome")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

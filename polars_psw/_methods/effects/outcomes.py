@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Name, Option, Wording
+from polars_psw._base.messages import Function, Name, Option
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.inspection import Rule, binary_rule, negative_rule
@@ -228,7 +228,7 @@ def _checked_dropout(roles: Roles, dropout: object, taken: set[str]) -> list[Ter
     if not isinstance(dropout, bool | np.bool_):
         return None if dropout is None else roles.other_terms(check.frozen(dropout), taken)
     if dropout and roles.scores and not roles.balanced_terms:
-        how = Wording(python="dropout=[...]", command="--dropout-covariates")
+        how = Option("dropout.covariates", [...])
         finding = " takes the design's covariates, and it has none. Give them as "
         raise DataError(Option("dropout", True), finding, how, ".", code="bad_argument")
     return roles.balanced_terms if dropout else None
@@ -245,7 +245,7 @@ def _checked_augment(roles: Roles, augment: object, taken: set[str]) -> _Augment
     catalogue, role = roles.catalogue, "outcome.offset"
     offset = None if spec.offset is None else catalogue.number(catalogue.one(spec.offset, role), role)
     if spec.covariates is None and not roles.balanced_terms:
-        how = Wording(python="psw.Outcome(covariates)", command="--augment-covariates")
+        how = Function("Outcome", "covariates")
         raise DataError(
             "An outcome model needs covariates, and the design has none. Give ", how, ".", code="bad_argument"
         )

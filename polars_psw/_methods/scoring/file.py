@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import get_args
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Option, Wording, listing
+from polars_psw._base.messages import InPython, Option, listing
 from polars_psw._base.names import named
 from polars_psw._base.write import write_text
 from polars_psw._methods.scoring.recipe import About, ByColumn, Input, Recipe, SubgroupModel
@@ -34,7 +34,8 @@ def refuse_expressions(labels: Iterable[str]) -> None:
         raise DataError(
             f"A saved model holds no code, but {listing(computed)} is made from an expression. Make it a column "
             "first, ",
-            Wording(python="with with_columns", command="in the input"),
+            "in the input",
+            InPython(", with with_columns"),
             ", and name that column in its place.",
             code="unsupported",
         )

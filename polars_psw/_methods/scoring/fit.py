@@ -7,7 +7,7 @@ from functools import partial, reduce
 import polars as pl
 
 from polars_psw._base.errors import DataError, warn
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Formula, Message, Option
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import Subgroup, considered
 from polars_psw._data.selection import RowFilter
@@ -62,7 +62,7 @@ def _recorded_model(state: DesignState, choose: Callable[[Run], Subgroup | None]
         lack = f"A model holds the scores alone, so its weights would not be {unsaved[0]} as this design's are. "
         raise DataError(lack, "Call fit() on the design from before that step, or call weights().", code="unsupported")
     if (number := state.roles.imputation) is not None:
-        one = Wording(python=f"subset=pl.col({number.label!r}) == 1", command=f"--subset '{number.label} = 1'")
+        one = Option("subset", Formula("equals", number.label, 1))
         finding = Message("Each completed data set has a score model of its own, so under ", Option("imputation"))
         remedy = Message("For the model of one set, give such as ", one, " in its place.")
         raise DataError(finding, " there is no one model. ", remedy, code="unsupported")

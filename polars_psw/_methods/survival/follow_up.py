@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Message, Option, Part, Remedy, Wording, count, name_list, say
+from polars_psw._base.messages import Formula, Message, Method, Option, Part, Remedy, count, name_list, say
 from polars_psw._base.where import EVERYWHERE
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import considered
@@ -133,7 +133,7 @@ class FollowUp:
         cause = Message(Option("cause", values[-1] if text or events.censored != 0 else 1))
         if text and events.censored == 0:
             cause = Message(cause, " and the label of censoring as ", Option("censored", ...))
-        methods = Wording(python="incidence, risk or hazard_ratio", command="psw incidence or psw risk")
+        methods = Message(Method("incidence"), ", ", Method("risk"), " or ", Method("hazard_ratio"))
         competing = Message(
             "Other codes may be competing events, which prevent the one of interest, as death prevents a relapse. To "
             "recode those as censoring would overstate its risk. Give ",
@@ -155,10 +155,7 @@ class FollowUp:
 
     def _for_one_and_two(self) -> Message:
         """The remedy for R's coding, in a form that this question takes."""
-        recode = Wording(
-            python=f"give the event as pl.col({self.events.codes.label!r}) == 2",
-            command="recode it as 1 for the event and 0 for censoring",
-        )
+        recode = Message("give the event as ", Formula("equals", self.events.codes.label, 2))
         remedy = Message("give ", Option("censored", 1)) if self._takes_cause else recode
         return Message("If 1 marks censoring and 2 the event, as in R, ", remedy, ". ")
 

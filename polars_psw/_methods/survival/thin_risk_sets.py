@@ -1,9 +1,11 @@
 """Warnings for delayed entry, under which few rows or none may be at risk before most have entered."""
 
+from datetime import timedelta
+
 import numpy as np
 import polars as pl
 
-from polars_psw._base.messages import Consequence, Message, Option, Remedy, Wording, say
+from polars_psw._base.messages import Consequence, Formula, Message, Option, Remedy, say
 from polars_psw._data.batches import Block
 from polars_psw._data.selection import group_of
 from polars_psw._methods.survival.lifetimes import Lifetimes
@@ -95,12 +97,11 @@ def _gaps(
 
 
 def _start_later(entry: Column, time: float) -> Remedy:
-    name = entry.given.name or "ENTRY"
-    python = f"timedelta(days={time:.10g})" if entry.given.dtype == pl.Duration else f"{time:.10g}"
-    command = f"'sql(greatest({name}, {time:.10g}))'"
-    if entry.given.dtype == pl.Duration:
-        command = "a column that is nowhere before it"
-    later = Wording(python=f"pl.max_horizontal({name!r}, {python})", command=command)
+    rounded = float(f"{time:.10g}")
+    start = (
+        timedelta(days=rounded) if entry.given.dtype == pl.Duration else int(rounded) if rounded % 1 == 0 else rounded
+    )
+    later = Formula("at_least", entry.given.name or "ENTRY", start)
     keep = Message("Start later: keep the rows that outlive that time with ", Option("subset"))
     return Remedy(keep, ", and give ", Option("entry"), " as ", later, ".")
 

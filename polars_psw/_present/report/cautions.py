@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from polars_psw._base.messages import Consequence, Jargon, Message, Name, Option, Part, Remedy, count
+from polars_psw._base.messages import Consequence, InGroup, Message, Name, Option, Part, Remedy, Word, count
 from polars_psw._base.where import Where
 from polars_psw._methods.study.results import Reach
 from polars_psw._methods.study.transcript import Caution
@@ -65,6 +65,15 @@ _ADVICE = {
     "poor_overlap": "Overlap weights, or trimming the extreme scores, give a more reliable estimate.",
     "tied_times": "Efron's rule is the better one to report.",
     "unlike_distributions": "A more flexible term for it, or leaving out values that only one group has, would help.",
+}
+PLAIN_WORDS = {
+    "row": "participant",
+    "rows": "participants",
+    "Rows": "Participants",
+    "which": "who",  # of rows
+    "is null": "cannot be given",
+    "are null": "cannot be given",
+    "|smd|": "standardised differences",
 }
 
 
@@ -152,8 +161,10 @@ def _spelled(part: Part, words: Words) -> str:
             return "".join(_spelled(inner, words) for inner in part.parts)
         case Name():
             return f"“{_label(part, words)}”"
-        case Jargon():
-            return part.plain
+        case InGroup():
+            return f"in group {_spelled(part.group, words)}"
+        case Word():
+            return PLAIN_WORDS[part.text]
         case Option():
             name = part.name.rpartition(".")[2].replace("_", " ")
             if not part.has_value or part.value is ...:

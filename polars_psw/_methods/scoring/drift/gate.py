@@ -9,7 +9,7 @@ import polars as pl
 from scipy import special
 
 from polars_psw._base.errors import warn
-from polars_psw._base.messages import Message, Option, Wording
+from polars_psw._base.messages import Message, Option
 from polars_psw._methods.scoring.drift.broken_feeds import broken_columns
 from polars_psw._methods.scoring.drift.comparison import compare, measured
 from polars_psw._methods.scoring.recipe import Recipe
@@ -38,7 +38,6 @@ def failure(recipe: Recipe, new: RowTally, limit: float, absent: Sequence[str] =
     return Message(
         "The rows fail ",
         Option("max_drift", limit),
-        Wording(python="", command=", so nothing is written"),
         f": {_listed(found)}. Check these columns, or fit the model again on rows like these.",
     )
 
@@ -51,7 +50,9 @@ def warn_if_gross(recipe: Recipe, new: RowTally) -> None:
     if found := _drifted(recipe, new, _compared(recipe, new), _GROSS_SMD, _GROSS_SHARE, _FALSE_ALARMS, exact=False):
         warn(
             f"The rows are far from those of the fit, so their scores may mean little: {_listed(found)}. Check these "
-            "columns and their units, fit the model again, or set your own limit with --max-drift.",
+            "columns and their units, fit the model again, or set your own limit with ",
+            Option("max_drift"),
+            ".",
             code="drift",
         )
 

@@ -12,7 +12,7 @@ import polars as pl
 import polars.selectors as cs
 
 from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Wording
+from polars_psw._base.messages import InPython, Message, Option
 from polars_psw._data.encoding.fitted_terms import TermPart
 from polars_psw._methods.scoring.expressions.kinds import NUMBERS, has_type, kind_of
 from polars_psw._methods.scoring.expressions.lookup import looked_up
@@ -39,7 +39,9 @@ def problem(
 def treatment_part(recipe: Recipe) -> TermPart:
     """What reads the treatment column, as a factor of the values that the fit found."""
     if recipe.treatment.expr is None:
-        remedy = Wording(python="or use model.propensity().psw.weight(treatment).", command="or leave --estimand out.")
+        remedy = Message(
+            "or ask for no ", Option("estimand"), InPython(" and use model.propensity().psw.weight(treatment)"), "."
+        )
         raise DataError(
             "The treatment was an expression, which a saved model does not hold. Make it a column before the fit, ",
             remedy,
@@ -102,7 +104,12 @@ def type_fault(part: TermPart, source: Input, dtype: pl.DataType) -> TypeFault |
     kind = kind_of(part, source)
     if kind is None or cs.expand_selector({"x": dtype}, kind.types):
         return None
-    how = Wording(python=f"with {kind.conversion} say.", command="or, for a text file, set it with --schema-overrides.")
+    how = Message(
+        InPython(f"with {kind.conversion} say, "),
+        "or, for a text file, set it with ",
+        Option("schema_overrides", ...),
+        ".",
+    )
     error = DataError(
         f"The model was fitted on {kind.words} in {source.label!r}, but here its type is {dtype}. Convert it to "
         f"{kind.words} {kind.as_fitted}, ",

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_psw._base.errors import DataError, FitError, PswError, message_of
-from polars_psw._base.messages import Message, Name, Option, Remedy, Wording, count, listing, name_list, say
+from polars_psw._base.messages import Function, Message, Name, Option, Remedy, count, listing, name_list, say
 from polars_psw._data.batches import BLOCK_ROWS, Batch
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.fitted_terms import FittedTerm, level_name, levels_of
@@ -26,7 +26,7 @@ from polars_psw._weights.steps.rebalancing.out_of_reach import with_every_level
 from polars_psw._weights.steps.rebalancing.weights import TargetMeans
 
 _WEIGHT, _COPIES = "weight", "copies"  # the other columns are under private keys
-_IN_POPULATION = Message("In the frame of ", Wording(python="psw.population", command="--population-file"), ": ")
+_IN_POPULATION = Message("In the frame of ", Function("population"), ": ")
 
 
 def terms_with_means(means: dict[str, float], terms: Sequence[FittedTerm], *, in_subgroup: bool) -> list[int]:
