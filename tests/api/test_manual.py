@@ -16,7 +16,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[2]
 NAVIGATION = ROOT / "docs" / "index.md"
-PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {NAVIGATION})]
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").rglob("*.md")) - {NAVIGATION})]
 
 # A fenced block, with the text block that directly follows it if it is Python.
 BLOCK = re.compile(
@@ -103,7 +103,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_readme_lists_every_page():
-    assert {f"docs/{page.name}" for page in PAGES[1:]} <= set(links(ROOT / "README.md"))
+    assert {page.relative_to(ROOT).as_posix() for page in PAGES[1:]} <= set(links(ROOT / "README.md"))
 
 
 def test_only_the_last_decimal_place_may_differ():
