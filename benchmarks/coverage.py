@@ -1,7 +1,7 @@
 """How often 95% intervals cover the truth in small studies: python benchmarks/coverage.py [--samples N] [WORD ...]
 
-It prints the table of docs/reference/simulations.md. Each setting has a seed of its own, and words pick settings by name.
-Covariates are standard normal. Their sum, scaled to variance 1, is the index that drives both group and outcome.
+It prints the table of docs/reference/simulations.md. Each setting has a seed of its own, and words pick settings by
+name. Covariates are standard normal. Their sum, scaled to variance 1, is the index that drives both group and outcome.
 """
 
 import argparse

@@ -148,8 +148,10 @@ class Block:
     def memo(self, key: Hashable, compute: Callable[[], T], *, lasting: bool = False) -> T:
         """Compute once for this visit; or, if `lasting` and memory allows, once for all passes."""
         if key not in self._scratch:
-            shelf = self._shelf if lasting else None
-            self._scratch[key] = compute() if shelf is None else shelf.memo((key, self.start, self.height), compute)
+            if lasting and (shelf := self._shelf) is not None:
+                self._scratch[key] = shelf.store.memo(shelf.rows, (key, self.start, self.height), compute)
+            else:
+                self._scratch[key] = compute()
         return self._scratch[key]  # type: ignore[no-any-return]
 
     @property

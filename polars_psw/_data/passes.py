@@ -56,7 +56,7 @@ class Workers:
         """The function of each item, in order."""
         helpers = self._start(min(self.threads, len(items)) - 1)
         if helpers < 1:
-            return [function(item) for item in items]
+            return list(map(function, items))
         results: list[Any] = [None] * len(items)
         waiting = deque(enumerate(items))
         endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()

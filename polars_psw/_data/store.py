@@ -80,7 +80,3 @@ class Shelf:
 
     store: BlockStore
     rows: Hashable
-
-    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """As `BlockStore.memo`, for these rows."""
-        return self.store.memo(self.rows, key, compute)

@@ -18,8 +18,7 @@ from polars_psw._inference.sandwich import Linearised
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, together, total
 from polars_psw._numeric.tally import Tally
-from polars_psw._numeric.variance.covariance import Covariance
-from polars_psw._numeric.variance.layers import Layer, own_factors
+from polars_psw._numeric.variance.covariance import Covariance, Layer, own_factors
 
 
 class JointTest(NamedTuple):
@@ -95,10 +94,10 @@ def _with_variances(matrix: Floats, variances: Floats) -> Floats:
 def _across(results: Sequence[Inference]) -> Floats:
     """The covariance of each value with its counterparts in the other subgroups (q × subgroups × subgroups)."""
     errors = np.array([result.error for result in results])
-    kin = [result.between_subgroups for result in results if result.between_subgroups is not None]
-    if kin:
-        places = [own.place for own in kin]
-        correlations = np.array([own.correlations[places] for own in kin])
+    shared = [result.between_subgroups for result in results if result.between_subgroups is not None]
+    if shared:
+        places = [own.place for own in shared]
+        correlations = np.array([own.correlations[places] for own in shared])
         matrices = (correlations * errors * errors[:, None]).transpose(2, 0, 1)
     else:
         matrices = Covariance.across([result.covariance for result in results])

@@ -11,14 +11,14 @@ import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Remedy, count, listing, say
-from polars_psw._base.where import EVERYWHERE
+from polars_psw._base.warning_log import EVERYWHERE
 from polars_psw._data.batches import Block
 from polars_psw._data.grouping import ROWS, Counts, Grouping
 from polars_psw._data.selection import group_of
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._numeric.tally import Tally
-from polars_psw._numeric.variance.layers import Layer
+from polars_psw._numeric.variance.covariance import Layer
 from polars_psw._spec.columns import Column
 from polars_psw._spec.roles import MATCH_UNIT, Roles
 from polars_psw._weights.state import Run

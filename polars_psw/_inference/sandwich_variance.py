@@ -17,9 +17,15 @@ from polars_psw._inference.shares import Shares, regression_degrees
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, Shared, together, total
 from polars_psw._numeric.variance import newcombe
-from polars_psw._numeric.variance.covariance import Covariance
+from polars_psw._numeric.variance.covariance import (
+    Covariance,
+    CovarianceSums,
+    Layer,
+    block_covariance,
+    covariance,
+    summed_covariance,
+)
 from polars_psw._numeric.variance.curves import CurveInfluence
-from polars_psw._numeric.variance.layers import CovarianceSums, Layer, block_covariance, covariance, summed_covariance
 from polars_psw._weights.fitted_model import FittedModel
 
 WORTHWHILE = 1.1  # "auto" takes the correction where it widens the interval by more than this factor

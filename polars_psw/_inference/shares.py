@@ -10,7 +10,7 @@ from polars_psw._inference.estimate import Coefficients, WeightedGroups
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._numeric.tally import Tally
-from polars_psw._numeric.variance.layers import Layer
+from polars_psw._numeric.variance.covariance import Layer
 from polars_psw._weights.row_weights import membership
 
 

@@ -15,10 +15,10 @@ from polars_psw._inference.few_events import check_events
 from polars_psw._inference.inference import Inference
 from polars_psw._inference.joint_tests import subgroup_correlations
 from polars_psw._inference.methods import VarianceMethod
-from polars_psw._inference.outside_error import with_outside_error
 from polars_psw._inference.replicates.survey_weights import replicate_weights_of
 from polars_psw._inference.replicates.variance import ReplicateVariance
 from polars_psw._inference.sampling_design import SamplingDesign, occupancy, sampling_designs_of, unclustered
+from polars_psw._inference.sandwich import with_outside_error
 from polars_psw._inference.sandwich_variance import SandwichSums, SandwichVariance
 from polars_psw._inference.shares import Shares, shares_of
 from polars_psw._inference.weight_checks import (
@@ -30,7 +30,7 @@ from polars_psw._inference.weight_checks import (
 )
 from polars_psw._numeric.arrays import Ints
 from polars_psw._numeric.plan import Plan, attempt, both, together
-from polars_psw._numeric.variance.layers import Layer
+from polars_psw._numeric.variance.covariance import Layer
 from polars_psw._weights.state import Run
 from polars_psw._weights.step import SubgroupFit
 
@@ -190,15 +190,15 @@ class VarianceEstimator:
         estimates = [self._as_counted(job.estimate) for job in jobs]
         width = 1 if any(len(estimate.values) > 1000 for estimate in estimates) else None  # long curves take turns
         linear = yield from together(map(corrector.linearise, estimates))
-        kin = {job: own for job, own in zip(jobs, linear, strict=True) if own and job.rows.domain}
+        in_domains = {job: own for job, own in zip(jobs, linear, strict=True) if own and job.rows.domain}
         spreads, (measures, related) = yield from both(
             self._spreads(jobs, corrector.clusterings),
             both(
                 together(map(corrector.measure, estimates, linear), width),
-                subgroup_correlations(list(kin.values()), [job.place for job in kin], design.layers),
+                subgroup_correlations(list(in_domains.values()), [job.place for job in in_domains], design.layers),
             ),
         )
-        between_subgroups = dict(zip(kin, related, strict=True))
+        between_subgroups = dict(zip(in_domains, related, strict=True))
         degrees = {rows: self._degrees(rows, spread) for rows, spread in spreads.items()}
 
         def finish(job: _Job, estimate: Estimate, measured: SandwichSums) -> Plan[Inference]:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import polars as pl
 
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._numeric.plan import Plan, attempt, together
 from polars_psw._run.request import Request, unless_failed
 from polars_psw._run.result import ResultPart

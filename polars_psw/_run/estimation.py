@@ -14,7 +14,7 @@ import numpy as np
 
 from polars_psw._base.errors import FitError
 from polars_psw._base.messages import Part, Remedy
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._inference.estimate import Estimator
 from polars_psw._inference.inference import Inference
 from polars_psw._inference.methods import VarianceMethod
@@ -69,7 +69,7 @@ _NO_FIT = Estimates()
 class Estimation(Request[Answer], Generic[P]):
     """A request for estimates with standard errors. P is whatever its `prepare` gives to its `estimators`."""
 
-    quantity: Quantity  # what it estimates
+    quantity: Quantity | None = None  # what it estimates, if tables and charts have words for that
     outcomes: list[Column]
     method: VarianceMethod
     variance: VarianceEstimator  # from `begin` on

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from polars_psw._base.errors import FitError
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._numeric.plan import Plan
 from polars_psw._run.facts import CallFacts
 from polars_psw._run.result import ResultPart

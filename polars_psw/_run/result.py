@@ -6,8 +6,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import polars as pl
 
-from polars_psw._base.warning_log import LoggedWarning
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import LoggedWarning, Where
 from polars_psw._run.facts import CallFacts, DesignFacts, facts_of
 from polars_psw._weights.state import Run
 

@@ -7,7 +7,7 @@ from typing import Generic, TypeAlias, TypeVar
 
 from polars_psw._base.errors import DataError, FitError, message_of
 from polars_psw._base.messages import AllKnown, Message, Option, Part, Remedy, say
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import Subgroup
 from polars_psw._data.encoding.inspection import by_column

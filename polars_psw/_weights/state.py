@@ -13,8 +13,7 @@ from polars_psw._base.checks import several
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Option, Part
 from polars_psw._base.progress import Progress
-from polars_psw._base.warning_log import FilteredLog, WarningLog
-from polars_psw._base.where import EVERYWHERE
+from polars_psw._base.warning_log import EVERYWHERE, FilteredLog, WarningLog
 from polars_psw._data.encoding.data_summary import (
     DataSummary,
     Subgroup,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, ClassVar, cast
 
 from polars_psw._base.errors import FitError, PswError
 from polars_psw._base.messages import InGroup, Message, Part, say
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import DataSummary, Subgroup
 from polars_psw._data.encoding.groups import needs_every_group

@@ -4,6 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -219,7 +220,7 @@ class ScoreWeights(Weights):
     def weights(self, block: Block) -> Floats:
         # A rebalancing visits them in every pass, so they are then worth keeping.
         lasting = self.target.is_rebalanced and not self.scored.row_weights.is_replicate
-        return block.memo(self, lambda: self._weights(block), lasting=lasting)
+        return block.memo(self, partial(self._weights, block), lasting=lasting)
 
     def population(self, block: Block) -> Floats:
         return self._population(block)[0]

@@ -12,7 +12,7 @@ import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Option, count, listing
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.factor_levels import find_levels
 from polars_psw._data.encoding.fitted_terms import Level

@@ -13,8 +13,7 @@ from polars_psw._base.progress import Progress
 from polars_psw._data.batches import BLOCK_ROWS, SMALL_ROWS, Batch, Block, Positions
 from polars_psw._data.passes import Pass, Workers
 from polars_psw._data.selection import RowFilter
-from polars_psw._data.sources.reading import read
-from polars_psw._data.sources.source import MOST_ROWS, Source
+from polars_psw._data.sources.source import MOST_ROWS, Source, read
 from polars_psw._data.store import BlockStore, Shelf
 from polars_psw._numeric.plan import Plan, Task
 from polars_psw._spec.columns import Column
@@ -94,7 +93,7 @@ class LocalSource(Source):
     def _held_rows(self, selection: RowFilter, batch: Batch, order: Hashable) -> Block:
         shelf = Shelf(self.store, (order, selection.key))
         selection.prepare(batch)
-        kept = shelf.memo("positions", lambda: _Kept(selection.positions(batch)))
+        kept = shelf.store.memo(shelf.rows, "positions", lambda: _Kept(selection.positions(batch)))
         return Block(batch, kept.positions, shelf=shelf)
 
     def _visit_batches(self, sums: Pass, batches: Iterable[Batch], progress: Progress) -> None:

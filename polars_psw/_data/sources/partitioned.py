@@ -19,8 +19,7 @@ from polars_psw._data.passes import Pass, Workers, quiet_numerics, selection_of
 from polars_psw._data.selection import RowFilter
 from polars_psw._data.sources.fingerprint import Fingerprint
 from polars_psw._data.sources.partitions import OpenPartitions, forked_workers
-from polars_psw._data.sources.reading import batches_of, read
-from polars_psw._data.sources.source import Source
+from polars_psw._data.sources.source import Source, batches_of, read
 from polars_psw._io.alignment import FilePart
 from polars_psw._io.opening import reading
 from polars_psw._numeric.plan import Plan, Task, add

@@ -19,8 +19,8 @@ from polars_psw._data.passes import Pass, Workers
 from polars_psw._data.selection import RowFilter
 from polars_psw._data.sources.fingerprint import Fingerprint, reordered
 from polars_psw._data.sources.local import LocalSource
-from polars_psw._data.sources.reading import batches_of, read
 from polars_psw._data.sources.snapshots import RowSample, Snapshot, Snapshots
+from polars_psw._data.sources.source import batches_of, read
 from polars_psw._data.sources.spill import SpillFile
 from polars_psw._numeric.plan import Plan, Task, both, total
 from polars_psw._spec.columns import Column

@@ -1,5 +1,7 @@
 """What a plan's driver must offer, wherever the rows are."""
 
+import threading
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,11 +11,14 @@ from typing import Any, TypeVar
 import polars as pl
 
 from polars_psw._base.errors import DataError
+from polars_psw._base.log import log
 from polars_psw._base.messages import Option
+from polars_psw._base.names import PRIVATE, named
 from polars_psw._base.progress import Progress
 from polars_psw._data.batches import BLOCK_ROWS, Block
 from polars_psw._data.passes import Workers, quiet_numerics
 from polars_psw._data.selection import RowFilter
+from polars_psw._io.changes import watching
 from polars_psw._numeric.plan import Plan, Task, drive
 from polars_psw._spec.columns import Column
 
@@ -124,3 +129,53 @@ class Source(ABC):
     @abstractmethod
     def _one_pass(self, tasks: list[Task], workers: Workers, progress: Progress) -> list[Any]:
         """Each task's sum over the rows of its selection."""
+
+
+_lock = threading.RLock()
+_readers: list[bool] = []  # one entry for each read under way; the first says whether the setting is ours to undo
+
+
+def read(frame: pl.LazyFrame, columns: Sequence[Column], keep: Sequence[str] = ()) -> pl.LazyFrame:
+    """The columns under their keys, beside the frame's own columns in `keep`."""
+    if not keep and all(column.given.name for column in columns):
+        return frame.select(column.expr.alias(column.key) for column in columns)
+    new = [column.expr.alias(column.key) for column in columns if column.key != column.given.name]
+    names = dict.fromkeys([*keep, *(column.key for column in columns)])
+    return frame.with_columns(new).select(named(name) for name in names)  # constants are broadcast
+
+
+def batches_of(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    """The query's rows, so many at a time. Every read of a query comes through here, and is logged."""
+    began, height, width = time.perf_counter(), 0, 0
+    with watching(query):
+        for batch in _batches(query, rows):
+            height, width = height + batch.height, batch.width
+            yield batch
+    log.debug("Read %d rows of %d columns in %.3f s", height, width, time.perf_counter() - began)
+
+
+def _batches(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    if rows >= 400_000:  # the limit is ample
+        yield from query.collect_batches(chunk_size=rows)
+        return
+    # A streaming query queues some 35 of its chunks ahead of a slow reader, so their size sets the peak memory. One
+    # that only renames columns would pass on whole row groups; numbering the rows makes it split them.
+    with _small_chunks(max(1024, rows // 8)):
+        for batch in query.with_row_index(PRIVATE).collect_batches(chunk_size=rows):
+            yield batch.drop(PRIVATE)
+
+
+@contextmanager
+def _small_chunks(rows: int) -> Iterator[None]:
+    """Polars has this setting for the whole process only. One that the user has made is left alone."""
+    with _lock:
+        is_ours = not _readers and not pl.Config.state().get("POLARS_IDEAL_MORSEL_SIZE")
+        _readers.append(is_ours)
+        if is_ours:
+            pl.Config.set_streaming_chunk_size(rows)
+    try:
+        yield
+    finally:
+        with _lock:
+            if _readers.pop():
+                pl.Config.set_streaming_chunk_size(None)

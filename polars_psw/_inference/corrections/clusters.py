@@ -19,7 +19,7 @@ from polars_psw._inference.sandwich import Linearised
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._numeric.tally import Tally
-from polars_psw._numeric.variance.layers import Layer
+from polars_psw._numeric.variance.covariance import Layer
 from polars_psw._weights.fitted_model import FittedModel
 from polars_psw._weights.row_weights import membership
 

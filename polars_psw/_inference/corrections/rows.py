@@ -17,7 +17,7 @@ from polars_psw._data.batches import Block
 from polars_psw._inference.estimate import WeightedGroups
 from polars_psw._inference.sandwich import Linearised
 from polars_psw._numeric.arrays import Floats, Ints
-from polars_psw._numeric.variance.layers import Layer
+from polars_psw._numeric.variance.covariance import Layer
 from polars_psw._weights.fitted_model import FittedModel
 
 LEAST_LEFT = 0.05  # 1 − h counts as at least this, so a row that a fit passes through leaves the variance finite

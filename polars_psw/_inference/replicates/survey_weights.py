@@ -8,7 +8,7 @@ import numpy as np
 from polars_psw._base.checks import several
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Message, Name, Option, Remedy, listing, name_list, say
-from polars_psw._base.where import EVERYWHERE
+from polars_psw._base.warning_log import EVERYWHERE
 from polars_psw._data.batches import BLOCK_ROWS, Block
 from polars_psw._data.encoding.data_summary import considered
 from polars_psw._data.encoding.inspection import enforce, weight_rule

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Name, Option, listing
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import considered
 from polars_psw._data.encoding.fitted_terms import level_name

@@ -14,7 +14,7 @@ from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.matrix import GramParts, assemble
 from polars_psw._numeric.plan import Plan, both, total
 from polars_psw._numeric.solver.cholesky import Cholesky
-from polars_psw._numeric.variance.layers import Layer, covariance
+from polars_psw._numeric.variance.covariance import Layer, covariance
 from polars_psw._run.estimation import Estimation
 from polars_psw._spec import estimands
 from polars_psw._weights.row_weights import membership

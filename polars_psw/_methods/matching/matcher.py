@@ -12,7 +12,7 @@ from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError, FitError
 from polars_psw._base.messages import Message, Option, Part, Remedy, count, joined, listing
 from polars_psw._base.names import PRIVATE
-from polars_psw._base.where import EVERYWHERE
+from polars_psw._base.warning_log import EVERYWHERE
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import DataSummary
 from polars_psw._data.grouping import row_hashes

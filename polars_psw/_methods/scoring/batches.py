@@ -10,7 +10,7 @@ import polars as pl
 from polars_psw._base.errors import DataError
 from polars_psw._base.names import PRIVATE
 from polars_psw._data.encoding.fitted_terms import TermPart
-from polars_psw._data.sources.reading import batches_of
+from polars_psw._data.sources.source import batches_of
 from polars_psw._methods.scoring.expressions import inputs
 from polars_psw._methods.scoring.expressions.checked import require_parametric
 from polars_psw._methods.scoring.expressions.many_fits import SubgroupScoring

@@ -5,8 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from polars_psw._base.messages import Message, Part
-from polars_psw._base.warning_log import FilteredLog, LoggedWarning, WarningLog
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import FilteredLog, LoggedWarning, WarningLog, Where
 
 # These come when something is fitted or checked. A report does that anew, but the user has to hear them only once.
 _NOTED_ONCE = (

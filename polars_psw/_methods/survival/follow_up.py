@@ -8,7 +8,7 @@ import polars as pl
 from polars_psw._base import checks as check
 from polars_psw._base.errors import DataError
 from polars_psw._base.messages import Formula, Message, Method, Option, Part, Remedy, count, name_list, say
-from polars_psw._base.where import EVERYWHERE
+from polars_psw._base.warning_log import EVERYWHERE
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import considered
 from polars_psw._data.encoding.inspection import Rule, enforce, negative_rule, quoted_value

@@ -16,8 +16,8 @@ from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.matrix import Matrix, assemble
 from polars_psw._numeric.plan import B, Plan, together, total
 from polars_psw._numeric.tally import Tally
+from polars_psw._numeric.variance.covariance import Layer, own_factors
 from polars_psw._numeric.variance.curves import CurveInfluence
-from polars_psw._numeric.variance.layers import Layer, own_factors
 
 SPAN_BYTES = 1 << 24  # in memory a pass is cheap, and sums of this size are recycled without new pages
 _SCORE = 1  # sums come in pairs: first those that give g, and then those that give the covariance

@@ -15,7 +15,7 @@ import numpy as np
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.plan import B, Plan, together, total
 from polars_psw._numeric.tally import Tally
-from polars_psw._numeric.variance.layers import Layer
+from polars_psw._numeric.variance.covariance import Layer
 
 
 class CurveRows(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from polars_psw._base.messages import Consequence, InGroup, Message, Name, Option, Part, Remedy, Word, count
-from polars_psw._base.where import Where
+from polars_psw._base.warning_log import Where
 from polars_psw._methods.study.results import Reach
 from polars_psw._methods.study.transcript import Caution
 from polars_psw._present.labels import in_prose

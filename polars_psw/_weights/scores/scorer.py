@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -33,7 +34,7 @@ class Scorer(ABC):
 
     def scores(self, block: Block) -> Floats:
         """Each group's score (groups × rows)."""
-        return block.memo(self, lambda: self._scores(block), lasting=self.lasting)
+        return block.memo(self, partial(self._scores, block), lasting=self.lasting)
 
     @abstractmethod
     def _scores(self, block: Block) -> Floats: ...

@@ -13,7 +13,7 @@ from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.fitted_terms import FittedTerm, level_name, levels_of
 from polars_psw._data.encoding.rare_flags import RareFlags
 from polars_psw._data.sources.intake import open_frame
-from polars_psw._data.sources.reading import batches_of
+from polars_psw._data.sources.source import batches_of
 from polars_psw._io.changes import watching
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.matrix import assemble
