@@ -31,6 +31,7 @@ class Curves(TimeToEvent):
     """The request of `Design.survival` or of `Design.incidence`, with a result for each group."""
 
     columns = "estimand group time estimate std_error conf_low conf_high"
+    quantity: Literal["survival", "incidence"]
 
     def __init__(
         self, state: DesignState, asked: FollowUp, estimand: object, *, times: object, se: object, level: object,
