@@ -1,4 +1,4 @@
-"""The questions that a design answers for all its rows, and `subgroups` for each level of some variables too."""
+"""The methods that a design and its `subgroups` share: balance, summary, effects and times to an event."""
 
 from collections.abc import Sequence
 from datetime import timedelta

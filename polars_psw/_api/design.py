@@ -1,4 +1,4 @@
-"""The design: it coordinates, and computes nothing."""
+"""`Design`, and the making of its state from the user's arguments. It coordinates, and computes nothing."""
 
 import copy
 import os

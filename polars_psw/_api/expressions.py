@@ -101,7 +101,7 @@ class ExprNamespace:
         return [1 - e, e]
 
     def _like(self, value: pl.Expr, known: pl.Expr, noun: str) -> pl.Expr:
-        """`value` where the inputs are known, under this expression's name."""
+        """`value` where the inputs are known, checked to be finite and not negative, under this expression's name."""
         value = pl.when(known).then(value)
         checked = refusing(value, ~value.is_finite() | (value < 0), f"a {noun} must be finite and not negative")
         return self._expr.cast(pl.Float64) * 0.0 + checked
@@ -246,7 +246,7 @@ class ExprNamespace:
         return gap.abs().mul(~constant) / pl.when(constant).then(1.0).otherwise(error)
 
     def _contrast(self, z: IntoColumn, w: IntoColumn | None) -> tuple[pl.Expr, pl.Expr, pl.Expr, pl.Expr]:
-        """The difference, each group's values, and whether all values are the same."""
+        """The weighted difference in means, each group's values (treated first), and whether all are the same."""
         x, treated = self._expr.cast(pl.Float64), _treated(z)
         weights = treated * 0.0 + 1.0 if w is None else _weights(w)
         known = _known(x, treated, weights)

@@ -1,4 +1,4 @@
-"""The report of a design: ask, lay out, and write."""
+"""Writing a design's report: running its analyses, rendering the page, and saving it."""
 
 import os
 from pathlib import Path
@@ -17,7 +17,7 @@ from polars_psw._weights.state import DesignState
 def write_report(
     state: DesignState, path: str | os.PathLike[str], options: StudyOptions, matching: Table | None
 ) -> None:
-    """Write the page whole or not at all. A bad path or a missing extra is refused before any row is read."""
+    """Write the report, whole or not at all. A bad path or a missing extra is refused before any row is read."""
     if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() not in ("", ".html", ".htm"):
         raise DataError(
             f"The report is an HTML page, so its path must end in .html or .htm; got {os.fspath(path)!r}. "

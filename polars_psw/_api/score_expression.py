@@ -1,4 +1,4 @@
-"""A design inside an expression. Under `over` or `group_by`, Polars hands it all the groups at once."""
+"""The propensity score fitted inside an expression. Under `over` or `group_by`, Polars hands it all groups at once."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -57,7 +57,10 @@ def fitted_score(treatment: pl.Expr, covariates: Covariates, options: DesignOpti
 
 
 def _over(with_keys: Callable[[Sequence[pl.Expr]], pl.Expr]) -> Callable[..., pl.Expr]:
-    """`Expr.over` for one expression. Polars tells a function nothing of the keys, so they go in beside its input."""
+    """A replacement for `Expr.over` that also passes the keys to the scoring function.
+
+    Polars tells a function nothing of the keys, so they go in beside its input.
+    """
 
     @wraps(pl.Expr.over, assigned=("__name__", "__doc__"))
     def over(partition_by: Any = None, *more_exprs: Any, **options: Any) -> pl.Expr:
@@ -74,7 +77,7 @@ def _over(with_keys: Callable[[Sequence[pl.Expr]], pl.Expr]) -> Callable[..., pl
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Scoring:
-    """From a list of rows for each group, to a list of their scores.
+    """The function for `map_batches`, which turns each group's list of rows into a list of their scores.
 
     A row has a struct for the treatment, one for each covariate, and then one for each key that is known.
     """
@@ -142,7 +145,7 @@ def _state(frame: pl.DataFrame, terms: Covariates, options: DesignOptions) -> De
 
 
 def _described(rows: pl.DataFrame, keys: Sequence[pl.Series]) -> str:
-    """Which group this is: by its keys, or else by its size and its first row."""
+    """A phrase that identifies a group in an error: by its keys, or else by its size and its first row."""
     if keys:
         return f"Where {_first_values(keys)}"
     return f"In the group of {count(rows.height)} that begins with {_first_values(rows.get_columns()[:_SHOWN])}"
@@ -153,7 +156,7 @@ def _first_values(columns: Iterable[pl.Series]) -> str:
 
 
 def _as_lists(scores: Floats, heights: Ints) -> pl.Series:
-    """Consecutive runs of these heights, with null for NaN."""
+    """The scores as a List series of consecutive runs of these heights, with null for NaN."""
     frame = pl.DataFrame({"run": np.repeat(np.arange(len(heights)), heights), "score": scores}, nan_to_null=True)
     filled = frame.set_sorted("run").group_by("run", maintain_order=True).agg("score").get_column("score")
     with_empty = pl.concat([pl.Series([[]], dtype=filled.dtype), filled])

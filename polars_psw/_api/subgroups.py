@@ -1,4 +1,4 @@
-"""What `Design.subgroups` gives."""
+"""`Subgroups`, which `Design.subgroups` returns."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""The application, and what all its commands begin with."""
+"""The Typer application, and the opening of the input that its commands share."""
 
 from importlib.metadata import version
 from typing import Annotated
@@ -41,7 +41,10 @@ def psw(
 def open_input(
     source: InputFlags, design: DesignFlags, output: str | None, *flags: object
 ) -> tuple[pl.LazyFrame, pl.Schema]:
-    """The rows and their schema. To hand rows back, give the `flags` that name columns: the rest stay as written."""
+    """Check the destination, scan the input, and return its rows and schema.
+
+    A command that hands rows back gives the `flags` that name columns: the other columns stay as written.
+    """
     check_destination(output, source.file, WRITERS if flags else TABLE_SUFFIXES)
     protect(output, design.labels, "the file of labels")
     with preferring(design.progress):

@@ -46,7 +46,7 @@ def check_destination(output: str | None, scanned: str, suffixes: Collection[str
 
 
 def protect(output: str | None, read: str | None, what: str) -> None:
-    """Refuse a destination that is this other file that the command reads."""
+    """Refuse a destination that would overwrite `read`, another input of the command, which a message calls `what`."""
     file = None if read is None else Path(read).expanduser()
     if file is None or not file.is_file():
         return

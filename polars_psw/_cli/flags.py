@@ -18,7 +18,7 @@ SWITCH = " "  # the metavar of a flag that takes no value, for which Typer would
 
 
 def panel(title: str) -> Callable[..., Any]:
-    """A maker of flags that `--help` shows under one title. Their defaults are the library's."""
+    """A factory of Typer options that `--help` shows under one title. Their defaults are the library's."""
 
     def option(metavar: str, help: str, *names: str, **settings: Any) -> Any:
         return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=title, show_default=False, **settings)
@@ -47,7 +47,7 @@ class RunFlags:
 
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
-    """The command as Typer sees it, with each group's fields in the place of the group, and then the `RunFlags`."""
+    """Wrap a command for Typer, with each group replaced by its fields as flags, and then the `RunFlags`."""
 
     def call(**values: Any) -> None:
         RunFlags(**_arguments(RunFlags, values)).apply(values)
@@ -67,7 +67,7 @@ def _flags(maker: Callable[..., Any]) -> Iterator[inspect.Parameter]:
 
 
 def _arguments(maker: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:
-    """Its arguments, from the values of those flags."""
+    """The arguments of a command or of a group, built from the flat `values` of the flags."""
     return {
         name: own.annotation(**_arguments(own.annotation, values)) if _is_group(own) else values[name]
         for name, own in inspect.signature(maker).parameters.items()

@@ -19,12 +19,12 @@ _INFINITIES = {"inf": "Infinity", "-inf": "-Infinity"}
 
 
 def write_parquet(frame: pl.LazyFrame, file: IO[bytes]) -> None:
-    """With the columns' own types and values."""
+    """Write a frame as Parquet, with the columns' own types and values."""
     sink_parquet(frame, file)
 
 
 def write_csv(frame: pl.LazyFrame, file: IO[bytes]) -> None:
-    """An apostrophe goes before any text that a spreadsheet would run as a formula."""
+    """Write a frame as CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
     schema = frame.collect_schema()
     _refuse(schema, "CSV", lambda dtype: dtype.is_nested() or dtype == pl.Binary)
     changed: dict[str, None] = {}
@@ -56,7 +56,10 @@ def write_csv(frame: pl.LazyFrame, file: IO[bytes]) -> None:
 
 
 def write_json(frame: pl.LazyFrame, file: IO[bytes]) -> None:
-    """An array of objects. JSON has no infinite numbers, so they are the strings "Infinity" and "-Infinity"."""
+    """Write a frame as a JSON array of objects.
+
+    JSON has no infinite numbers, so they are the strings "Infinity" and "-Infinity".
+    """
     _refuse(frame.collect_schema(), "JSON", lambda dtype: pl.Binary in _leaves(dtype))
     _put(file, "[")
     before = "\n"
@@ -76,7 +79,7 @@ def _batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
 
 
 def _put(file: IO[bytes], text: str) -> None:
-    """Under PYTHONUNBUFFERED, stdout may take part of the bytes and raise nothing."""
+    """Write all of the text. Under PYTHONUNBUFFERED, stdout may take part of the bytes and raise nothing."""
     rest = memoryview(text.encode())
     while rest:
         if not (written := file.write(rest)):

@@ -1,4 +1,4 @@
-"""`psw balance --max-smd`."""
+"""The check behind `psw balance --max-smd`, and the error for a limit that is not met."""
 
 from typing import Any
 
@@ -11,11 +11,14 @@ _SHOWN = 10
 
 
 class GateError(PswError):
-    """The work was done, and does not meet the limit that the user set."""
+    """The error for a result that does not meet a limit that the user set. The command exits with 3."""
 
 
 def enforce(table: pl.DataFrame, limit: float) -> None:
-    """Judge the weighted rows. If "unweighted" is all that was asked for, as after matching, judge those."""
+    """Raise GateError if any weighted |smd| in the balance table is above the limit, or null.
+
+    If "unweighted" is all that was asked for, as after matching, those rows are judged.
+    """
     weighted = table.filter(pl.col("estimand") != "unweighted")
     judged = weighted if weighted.height else table
     size = pl.col("smd").fill_nan(None).abs()

@@ -40,7 +40,7 @@ def flag(option: str) -> str:
 
 
 def in_flags(message: Message) -> str:
-    """A message of the library, as the user of the command can act on it.
+    """A library message's text, with flags, commands and SQL in place of Python names and expressions.
 
     >>> in_flags(Message("Use ", Option("missing", "drop"), ", ", Option("replace", True), " or ", Option("trim")))
     'Use --missing drop, --replace or --trim'
@@ -66,7 +66,10 @@ def _spelled(part: Part) -> str:
 
 
 def _call(function: Function) -> str:
-    """A word that stands for an argument is in capitals. A call that can be pasted as it is has the shell's quotes."""
+    """A function call as it is typed in a flag.
+
+    A word that stands for an argument is in capitals. A call that can be pasted as it is has the shell's quotes.
+    """
     arguments = [_list([str(one.value)]) if isinstance(one, Name) else one.upper() for one in function.arguments]
     text = f"{function.name}({','.join(arguments)})" if arguments else function.name
     return shlex.quote(text) if any(isinstance(one, Name) for one in function.arguments) else text
@@ -99,7 +102,10 @@ def _identifier(name: str) -> str:
 
 
 def _quoted(text: str) -> str:
-    """For the shell. SQL's own single quotes stay readable inside double ones, where those change nothing."""
+    """Text quoted for the shell.
+
+    SQL's own single quotes stay readable inside double ones, where those change nothing.
+    """
     return f'"{text}"' if "'" in text and not set(text) & set('"$`\\!') else shlex.quote(text)
 
 
@@ -128,7 +134,7 @@ def _value(name: str, value: object) -> str:
 
 
 def _list(items: Iterable[str]) -> str:
-    """As `syntax` reads it back."""
+    """Items joined with commas, and quoted where `syntax` needs that to read them back."""
 
     def quoted(item: str) -> str:
         plain = item and item == item.strip() and not set(item) & set(',"()')

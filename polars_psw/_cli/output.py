@@ -46,9 +46,10 @@ def send_result(runner: Runner[Any], output: str | None, arrange: Callable[[Resu
 
 
 def send_rows(result: pl.LazyFrame, output: str | None, shown: Sequence[str], *, gated: bool = False) -> None:
-    """A terminal gets the first rows of the columns in `shown`, and is told so.
+    """Send rows to the output file, to a pipe as CSV, or to a terminal as a preview.
 
-    `gated` rows may be refused after the last of them, and then none must have gone out.
+    A terminal gets the first rows of the columns in `shown`, and is told so. `gated` rows may be refused after the last
+    of them, and then none must have gone out.
     """
     if output is not None or not sys.stdout.isatty():
         _stream(result, output, gated=gated)
@@ -105,7 +106,7 @@ _IN_ASCII = {"─": "-", "−": "-", "–": "-", "×": "x", "Γ": "G"}  # each a
 
 
 def print_table(layout: Layout) -> None:
-    """A terminal that lacks our rules and signs gets the nearest in ASCII."""
+    """Print a table at the terminal's width, with the nearest ASCII for any sign that its encoding lacks."""
     table = text(layout, shutil.get_terminal_size().columns)
     for sign, stand_in in _IN_ASCII.items():
         if not sign.encode(sys.stdout.encoding or "utf-8", errors="ignore"):

@@ -100,7 +100,7 @@ def _command() -> Any:
 
 
 def _coded(error: BaseException) -> PswError:
-    """Any failure, as one of ours."""
+    """Any exception as a `PswError` with a code."""
     if isinstance(error, PswError):
         return error
     if isinstance(error, MemoryError):

@@ -16,14 +16,14 @@ from polars_psw._present.labels import printable
 
 @dataclass
 class Reporter:
-    """One run's settings, and what it has said."""
+    """Writes one run's messages to stderr, as text or JSON, and remembers them."""
 
     as_json: bool = False
     strict: bool = False
     said: dict[tuple[str, str], str] = field(default_factory=dict)  # the code, by level and message
 
     def tell(self, level: str, message: str, *, code: str) -> None:
-        """One line, unless it has been said already. The level is "error", "warning" or "info"."""
+        """Write one line, unless it has been written already. The level is "error", "warning" or "info"."""
         if (level, message) in self.said:
             return
         self.said[level, message] = code
@@ -56,13 +56,13 @@ _reporters = [Reporter()]  # not a context variable, which Polars' threads would
 
 
 def reporter() -> Reporter:
-    """The reporter of the run in hand."""
+    """The reporter of the current run."""
     return _reporters[-1]
 
 
 @contextlib.contextmanager
 def reporting(run: Reporter) -> Iterator[None]:
-    """Make each warning a line of this run, and let `--strict` stop any draft from taking its file's place."""
+    """Send the block's warnings to this reporter, and let `--strict` stop any draft from replacing its file."""
     _reporters.append(run)
     try:
         with warnings.catch_warnings(), checked_by(run.refuse_warnings):

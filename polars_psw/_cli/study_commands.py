@@ -42,7 +42,7 @@ from polars_psw._weights.state import DesignState
 
 @dataclass(frozen=True, kw_only=True)
 class _Opened:
-    """A command's design on its input."""
+    """A command's design on its opened input, with its estimands, outcomes and output."""
 
     state: DesignState
     schema: pl.Schema
@@ -54,7 +54,10 @@ class _Opened:
         return FollowUp(self.state.roles, **flags.options(self.schema))
 
     def answer(self, request: Request[Any], subgroups: SubgroupFlags | None = None) -> None:
-        """The user sees no other table of the design, so an outcome with gaps needs no word about those."""
+        """Run the request, and send its table to the output.
+
+        The user sees no other table of the design, so a refit for an outcome with missing values needs no warning.
+        """
         breakdown = subgroups.breakdown(self.state.roles) if subgroups else None
         send_result(Runner(request, breakdown, warn_of_refit=self.outcomes is None), self.output, lay_out_result)
 

@@ -20,7 +20,7 @@ _TYPES = (pl.String, pl.Float64, pl.Int64, pl.Boolean, pl.Date, pl.Datetime, pl.
 
 
 def _split(text: str, flag: str) -> list[str]:
-    """At the commas outside parentheses and double quotes."""
+    """Split a flag's text at the commas outside parentheses and double quotes."""
     items = [""]
     depth = 0
     for piece in re.findall(r'"[^"]*"|.', text, re.DOTALL):
@@ -77,7 +77,7 @@ def columns(values: Sequence[str] | None, flag: str, schema: pl.Schema) -> list[
 
 
 def column(item: str, flag: str, schema: pl.Schema) -> IntoColumn:
-    """A name, sql(EXPRESSION) or starts_with(PREFIX)."""
+    """Parse one item as a column: a name, sql(EXPRESSION) or starts_with(PREFIX)."""
     if item in schema:
         return item
     if found := re.fullmatch(r"sql\((.*)\)", item, re.DOTALL):
@@ -87,7 +87,7 @@ def column(item: str, flag: str, schema: pl.Schema) -> IntoColumn:
 
 
 def optional_column(item: str | None, flag: str, schema: pl.Schema) -> IntoColumn | None:
-    """`column`, for a flag that may not have been given."""
+    """Parse a flag as a column; None if it was not given."""
     return None if item is None else column(item, flag, schema)
 
 
@@ -98,7 +98,10 @@ def unit(values: Sequence[str] | None, flag: str, schema: pl.Schema) -> IntoColu
 
 
 def _spelled(name: str, schema: pl.Schema) -> str:
-    """SAS and SPSS ignore the case of names, and their exports often change it."""
+    """The column's name as the schema spells it, with a warning if that differs in case.
+
+    SAS and SPSS ignore the case of names, and their exports often change it.
+    """
     alike = [known for known in schema if known.casefold() == name.casefold()]
     if name in schema or len(alike) != 1:
         return name
@@ -110,7 +113,7 @@ def _spelled(name: str, schema: pl.Schema) -> str:
 
 
 def terms(values: Sequence[str] | None, flag: str, schema: pl.Schema) -> list[Covariates] | None:
-    """Columns and terms. A column's own name always means that column, and an empty list is given as ''."""
+    """Parse a list of columns and terms. A column's own name always means that column, and '' is the empty list."""
     if values is not None and list(values) == [""]:
         return []
     return [_term(item, flag, schema) for item in _items(values, flag, schema)] or None
@@ -138,7 +141,7 @@ def _term(item: str, flag: str, schema: pl.Schema) -> Covariates:
 def estimands(
     values: Sequence[str] | None, treatment: str, dtype: pl.DataType, other: Estimand | None = None
 ) -> list[IntoEstimand]:
-    """Names, trimmed(ALPHA), clipped(ALPHA) and focal(GROUP). `dtype` is the treatment's.
+    """Parse --estimand: names, trimmed(ALPHA), clipped(ALPHA) and focal(GROUP). `dtype` is the treatment's.
 
     The name `population` stands for the `other` one, which is also the default if it is given.
     """
@@ -172,7 +175,7 @@ def estimands(
 
 
 def label(text: str, flag: str, name: str, dtype: pl.DataType, *, role: str = "treatment") -> Any:
-    """A value of the column that has this name and role, in its type."""
+    """Parse a flag's text as a value of a column's `dtype`. The column's `name` and `role` are for the message."""
     if is_text(dtype) or dtype == pl.Null:
         return text
     cell = pl.Series([text.strip()])
@@ -224,7 +227,7 @@ def sql(text: str, flag: str, schema: pl.Schema) -> pl.Expr:
 
 
 def _reason(error: pl.exceptions.PolarsError) -> str:
-    """Its first line, less the closing parenthesis in which Polars gives advice for Python."""
+    """A Polars error's first line, less the closing parenthesis in which it gives advice for Python."""
     return re.sub(r" \([^()]*\)$", "", str(error).partition("\n")[0])
 
 

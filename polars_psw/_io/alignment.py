@@ -22,7 +22,7 @@ _ONE_BY_ONE = Message(
 
 @dataclass(frozen=True)
 class FilePart:
-    """Some of a table's rows. `name` is what a message calls them: their file's path, or "partition 2"."""
+    """One file or partition of a table. `name` is what a message calls it: the file's path, or "partition 2"."""
 
     name: str
     frame: pl.LazyFrame
@@ -60,7 +60,10 @@ class Alignment:
 
 
 def align(parts: Sequence[FilePart]) -> Alignment:
-    """Every column that any part has, in a type that holds them all. Rows are read only to settle a conflict."""
+    """The parts' common schema: every column that any has, in a type that holds all of its values.
+
+    Rows are read only to settle a conflict.
+    """
     schema, conflicts = pl.Schema(), {}
     for name in dict.fromkeys(name for part in parts for name in part.schema):
         having = [part for part in parts if name in part.schema]
@@ -91,7 +94,10 @@ def coarsest_floats(parts: Sequence[FilePart]) -> dict[str, pl.DataType]:
 
 
 def check_one_table(columns: Mapping[Path, Collection[str]], keys: Sequence[Collection[str]]) -> None:
-    """Refuse files that are not one table, even allowing for added columns. `keys` are those of each one's folders."""
+    """Refuse files that are not parts of one table, even allowing for added columns.
+
+    `keys` has, for each file, the keys of its `key=value` folders.
+    """
     names = {file: {*own, *folders} for (file, own), folders in zip(columns.items(), keys, strict=True)}
     telling = _RESULT_COLUMNS.union(*keys)  # a file that differs in these is most likely a copy of the others' rows
     first, *others = names
@@ -143,7 +149,7 @@ def _common_to(parts: Sequence[FilePart], name: str) -> tuple[pl.DataType, FileP
 
 
 def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:
-    """The type that holds values of both, if they are of one kind. Numbers never become text."""
+    """The dtype that holds the values of both dtypes; None if they differ in kind. Numbers never become text."""
     if a == b or b == pl.Null:
         return a
     if a == pl.Null:
@@ -172,7 +178,10 @@ def _common_type(a: pl.DataType, b: pl.DataType) -> pl.DataType | None:
 
 
 def _widened(name: str, own: pl.DataType, wider: pl.DataType) -> pl.Expr:
-    """A Float32 goes by its shortest decimal form, so that its 0.1 is the 0.1 of a Float64."""
+    """A column cast to the `wider` dtype.
+
+    A Float32 goes by its shortest decimal form, so that its 0.1 is the 0.1 of a Float64.
+    """
     column = named(name)
     if own != pl.Float32 or wider != pl.Float64:
         return column.cast(wider)

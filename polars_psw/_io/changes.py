@@ -20,13 +20,13 @@ _ABOUT_A_FILE = re.compile(r"parquet|thrift|out.of.spec|\bipc\b|decompress|zstd|
 
 
 class FileStates:
-    """How some files are now, to be compared with how they are later."""
+    """A snapshot of some files' sizes, modification times and inodes, to detect later changes."""
 
     def __init__(self, files: Iterable[Path]) -> None:
         self._before = {file: _state(file) for file in files}
 
     def check(self) -> None:
-        """Raise if one of them has changed."""
+        """Raise if any of the files has changed since the snapshot."""
         for file, state in self._before.items():
             if _state(file) != state:
                 raise DataError(
@@ -36,7 +36,7 @@ class FileStates:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """An error in the block gives way to that of a change, which will have been its cause."""
+        """If the block fails and a file has changed, raise `source_changed` instead, since that is the likely cause."""
         try:
             yield
         except (Exception, pl.exceptions.PanicException):
@@ -55,7 +55,7 @@ def unchanged(files: Iterable[Path]) -> Iterator[None]:
 
 @contextmanager
 def watching(query: pl.LazyFrame) -> Iterator[None]:
-    """The same around a read of a query, for the files that it reads. A fault of theirs gets their name."""
+    """Raise if a file that the query reads changes during the block, and name the file in any error that it causes."""
     paths = []
     try:
         paths = paths_shown(query)
@@ -85,7 +85,10 @@ def files_of(paths: Iterable[Path]) -> list[Path]:
 
 
 def _blame_file(query: pl.LazyFrame, paths: list[Path], error: BaseException) -> None:
-    """Raise if a file is at fault. Otherwise the fault lies in the user's expressions."""
+    """Raise a DataError that names the input file behind a query's error.
+
+    It returns if no file is at fault, since the fault then lies in the user's expressions.
+    """
     reason = str(error).strip().partition("\n")[0]
     is_of_that_kind = isinstance(error, (OSError, pl.exceptions.PanicException, *_NO_LONGER_THERE))
     if not is_of_that_kind and not _ABOUT_A_FILE.search(reason):

@@ -27,7 +27,7 @@ _COPIED = re.compile(r'col\("([^"]+)"\)(?:\.(?:strict_cast|cast|fill_null|fill_n
 
 @dataclass(frozen=True)
 class ScanRecord:
-    """What one scan knew beyond its frame.
+    """The metadata of one scan that its LazyFrame cannot carry.
 
     `labels` has the value labels of each column that kept its codes. `spellings` takes a column that was parsed from
     text, and gives its distinct cells as `text`, each with the `value` that it became. `categories` are the numbers
@@ -44,11 +44,11 @@ class ScanRecord:
 
     @property
     def has_news(self) -> bool:
-        """Whether it knows anything that the frame does not."""
+        """Whether the record holds any metadata beyond the frame's schema."""
         return bool(self.labels or self.spellings or self.is_empty or self.categories or self.coarsest)
 
     def mark(self, frame: pl.LazyFrame) -> pl.LazyFrame:
-        """The scan's rows, from which this record can be found for as long as any query on them lasts."""
+        """The frame with this record attached to its plan, so that it can be found while any query on it lasts."""
         if not self.has_news:
             return self.origin.mark(frame)
         _records[self.origin.token] = self
@@ -59,7 +59,7 @@ _records: WeakValueDictionary[str, ScanRecord] = WeakValueDictionary()  # by the
 
 
 class CodeWatch:
-    """Warns, once for each column, of what a design's use of a scanned frame would get wrong."""
+    """Warns, once for each column, when a design misuses scanned codes, such as a category taken as a number."""
 
     def __init__(self, frame: pl.LazyFrame) -> None:
         self._frame = frame
@@ -69,7 +69,7 @@ class CodeWatch:
         self._levels: list[str] = []
 
     def refuse_empty_file(self) -> None:
-        """Say that a file has no rows, before its columns are refused as the text that they seem to be."""
+        """Raise `no_rows` if the scanned file is empty, before its columns are refused for seeming to be text."""
         empty = [record for record, _ in self._stored.values() if record.is_empty]
         if empty and self._frame.head(1).collect().is_empty():
             raise no_rows(str(empty[0].origin.path))
@@ -92,7 +92,7 @@ class CodeWatch:
             self._check_widths(name)
 
     def _check_numbers(self, names: Collection[str]) -> None:
-        """Warn of those that are declared categories, or whose values are mostly labelled codes."""
+        """Warn of the columns that are declared categories, or whose values are mostly labelled codes."""
         labels, categories = {}, []
         for name, (record, stored) in self._unseen(names, "number").items():
             if stored in record.categories:
@@ -110,7 +110,7 @@ class CodeWatch:
                 _warn_of_codes(name, finding, " or read the file with ", Option("value_labels", True))
 
     def _check_levels(self, name: str) -> None:
-        """Warn if the column's file tells apart two that are now one."""
+        """Warn if values that are spelled differently in the file were parsed to one number, and so are one level."""
         for record, stored in self._unseen([name], "levels").values():
             if record.spellings is None or not record.schema[stored].is_float():
                 return
@@ -192,7 +192,10 @@ def _trace(frame: pl.LazyFrame) -> dict[str, tuple[ScanRecord, str]]:
 
 
 def _merged(cells: pl.DataFrame) -> dict[float, list[str]]:
-    """The values that are written in several ways. Among whole numbers, `1` beside `1.0` is only a writer's habit."""
+    """The numbers that the cells spell in several ways, each with its spellings.
+
+    Among whole numbers, `1` beside `1.0` is only a writer's habit, and does not count.
+    """
     cells = cells.drop_nulls()
     if (cells["value"] % 1 == 0).all():
         cells = cells.with_columns(pl.col("text").str.replace(r"[.,]0$", ""))
@@ -201,7 +204,10 @@ def _merged(cells: pl.DataFrame) -> dict[float, list[str]]:
 
 
 def number_categories(file: Path, format: Format, schema: pl.Schema) -> set[str]:
-    """From the file's metadata alone. Metadata that cannot be understood declares none."""
+    """The numeric columns that a Parquet or Arrow file's metadata declares to be categorical.
+
+    No row is read. Metadata that cannot be understood declares none.
+    """
     try:
         declared = _pandas_categories(file) if format == "parquet" else _dictionaries(file)
     except (OSError, ValueError, LookupError, TypeError, NotImplementedError, pl.exceptions.PolarsError):

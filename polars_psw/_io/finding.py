@@ -17,7 +17,10 @@ _LEFTOVER_ENDINGS = (".tmp", ".temp", ".bak", ".old", ".orig", ".part", ".partia
 
 
 def locate(path: str | os.PathLike[str]) -> list[Path]:
-    """A file, or all that is not hidden under a folder or matches a pattern. A path that exists is never a pattern."""
+    """The files at a path: the file itself, or all that are not hidden under a folder or match a pattern.
+
+    A path that exists is never taken for a pattern.
+    """
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise DataError(
             f"scan takes the path of a file or folder, or a glob pattern, but got {path!r}.", code="bad_argument"
@@ -52,7 +55,7 @@ def locate(path: str | os.PathLike[str]) -> list[Path]:
 
 
 def data_files(path: str | os.PathLike[str], *, keep_notes: bool = False) -> list[Path]:
-    """The files that hold the rows at a path, each once: those of `locate`, without notes and leftovers among them."""
+    """The data files at a path, each once: those of `locate`, without documentation, drafts and backups."""
     files = locate(path)
     if not Path(path).expanduser().is_file():
         _check_folders(files, base_folder(path))
@@ -100,7 +103,7 @@ def would_read(path: str | os.PathLike[str], targets: Sequence[Path]) -> bool:
         return True
 
     def matches(part: str) -> list[Path]:
-        """With links followed, which the comparison of names above cannot do."""
+        """The resolved paths that match a glob. This follows links, which the comparison of names above cannot."""
         return [(base / found).resolve() for found in glob.glob(part, root_dir=base, recursive=True)]
 
     parents = matches(f"{pattern.parent}{os.sep}")
@@ -110,7 +113,7 @@ def would_read(path: str | os.PathLike[str], targets: Sequence[Path]) -> bool:
 
 
 def is_passed_over(file: Path) -> bool:
-    """Whether a scan of its folder takes no rows from a file of this name."""
+    """Whether a scan of a folder skips this file, as documentation or as hidden."""
     return _is_note(file) or _is_hidden(file.name)
 
 
@@ -152,7 +155,7 @@ def _matching(root: Path) -> Iterator[Path]:
 
 
 def _is_hidden(name: str) -> bool:
-    """Whether this is what Spark, Excel or a file manager leaves beside the data."""
+    """Whether a name is hidden, or that of a file which Spark, Excel or a file manager leaves beside the data."""
     marked = name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
     return marked or name.endswith(".crc") or name.lower() in ("thumbs.db", "desktop.ini")
 
@@ -163,7 +166,7 @@ def _is_note(file: Path) -> bool:
 
 
 def _check_folders(files: Sequence[Path], base: Path) -> None:
-    """Look for signs that the files are not, all together, one table."""
+    """Refuse a folder that holds an incomplete set of weights, and warn of one that is in a Delta table."""
     folders = {base, *(file.parent for file in files)}
     for folder in sorted(folders):
         if (folder / INCOMPLETE).exists():
@@ -184,7 +187,7 @@ def _check_folders(files: Sequence[Path], base: Path) -> None:
 
 
 def _each_once(files: Sequence[Path]) -> list[Path]:
-    """Without the links that lead to another of the files, as `latest.parquet` may."""
+    """The files without any link to another of them, as `latest.parquet` may be. It warns if there is one."""
     real = {file: file.resolve() for file in files}
     first: dict[Path, Path] = {}
     for file in sorted(files, key=lambda file: real[file] != file):

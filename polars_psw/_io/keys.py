@@ -17,14 +17,18 @@ _PADDED = re.compile(r"0\d")  # as a month, a day or an hour is. A longer number
 
 @dataclass(frozen=True)
 class FolderKeys:
-    """Each file's keys as they are written; and each key's values in the whole table, which decide its type."""
+    """The partition keys in the names of `key=value` folders.
+
+    `of_files` has each file's keys as they are written. `values` has each key's values in the whole table, which decide
+    its type.
+    """
 
     of_files: list[dict[str, str | None]]
     values: dict[str, list[str | None]]
 
     @classmethod
     def of(cls, files: Sequence[Path], path: str | os.PathLike[str], needed: Collection[str] = ()) -> "FolderKeys":
-        """From the folders below what the caller named, and from any that end the named path itself.
+        """Read the keys from the folders below `path`, and from any `key=value` folders that end `path` itself.
 
         A file that is named outright gets only the keys that are `needed`.
         """
@@ -43,14 +47,17 @@ class FolderKeys:
         return cls(of_files, {key: list(found) for key, found in values.items()})
 
     def spellings(self, key: str) -> dict[str | None, str | None]:
-        """Each value as it is to be parsed: `09` is 9 if all are whole numbers, and no two are the same one."""
+        """A map from each written value of a key to the text to parse.
+
+        `09` becomes `9` if all the values are whole numbers, and no two are the same one.
+        """
         written = self.values[key]
         plain = [value[1:] if value and _PADDED.fullmatch(value) else value for value in written]
         are_numbers = _typed(plain).dtype == pl.Int64 and len(set(plain)) == len(written)
         return dict(zip(written, plain if are_numbers else written, strict=True))
 
     def column(self, key: str) -> pl.Series:
-        """Its value for each file: as whole numbers or dates where that loses nothing, and else as text."""
+        """A key's value for each file: as whole numbers or dates where that loses nothing, and else as text."""
         spellings = self.spellings(key)
         own = [spellings.get(keys.get(key)) for keys in self.of_files]
         return _typed([*own, *spellings.values()]).head(len(own))
@@ -66,7 +73,7 @@ def _pair(name: str) -> tuple[str, str | None]:
 
 
 def _all_pairs(files: Sequence[Path], top: Path) -> list[tuple[str, str | None]]:
-    """Of the folders in the same table as these files, whether or not they are read."""
+    """The key and value of every `key=value` folder in the same table as these files, whether or not it is read."""
     roots: set[Path] = set()
     keys: set[str] = set()
     for folder in {file.parent for file in files}:

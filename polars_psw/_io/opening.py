@@ -16,7 +16,10 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, pl.exceptions.PolarsEr
 
 @contextmanager
 def reading(file: Path, *also: type[Exception]) -> Iterator[None]:
-    """Name the file in whatever a reader raises. `also` are the further errors by which that reader reports damage."""
+    """Turn a reader's errors in the block into DataErrors that name the file.
+
+    `also` are the further exception types by which that reader reports damage.
+    """
     try:
         yield
     except DataError:

@@ -38,11 +38,11 @@ class Origin:
 
     @classmethod
     def new(cls, path: Path) -> "Origin":
-        """For a call that is being made."""
+        """The origin of a new call of `scan`, with a fresh token."""
         return cls(path=path.expanduser().absolute(), token=uuid.uuid4().hex)
 
     def mark(self, frame: pl.LazyFrame, holding: object = None) -> pl.LazyFrame:
-        """The same rows, with this origin in their plan. The plan also keeps alive what it is `holding`."""
+        """The frame with this origin recorded in its plan. The plan also keeps the object `holding` alive."""
         name = f"{PRIVATE}scan:{self.token}:{quote(str(self.path), safe='', errors='surrogateescape')}"
         return _marked(frame, name, holding)
 
@@ -59,7 +59,7 @@ class Lineage:
         _lineages[self._token] = self
 
     def mark(self, frame: pl.LazyFrame) -> pl.LazyFrame:
-        """The same rows, with this lineage in their plan."""
+        """The frame with this lineage recorded in its plan."""
         return _marked(frame, f"{PRIVATE}result:{self._token}")
 
 
@@ -67,7 +67,7 @@ _lineages: WeakValueDictionary[str, Lineage] = WeakValueDictionary()
 
 
 class _Holder:
-    """A function for a step that never runs. It refers to something, which it leaves behind when it is pickled."""
+    """An identity function that keeps an object alive from within a plan. It never runs, and is pickled without it."""
 
     def __init__(self, held: object = None) -> None:
         self._held = held
@@ -97,18 +97,18 @@ def with_ancestors(queries: Sequence[pl.LazyFrame]) -> list[pl.LazyFrame]:
 
 
 def plan_of(frame: pl.LazyFrame) -> str:
-    """The query as it was written, last step first."""
+    """The text of a query's unoptimised plan, last step first."""
     return frame.explain(optimized=False)
 
 
 def origins(plan: str) -> list[Origin]:
-    """The calls of `scan` that a plan rests on."""
+    """The origins that are recorded in a plan's text, one for each call of `scan`."""
     found = dict.fromkeys(_MARK.findall(plan))
     return [Origin(path=Path(unquote(path, errors="surrogateescape")), token=token) for token, path in found]
 
 
 def paths_shown(frame: pl.LazyFrame) -> list[Path]:
-    """What a query reads by `scan`, and the first files of each of Polars' own scans."""
+    """The paths in a query's plan text: those given to `scan`, and the first files of each of Polars' own scans."""
     return _paths_in(plan_of(frame))
 
 
@@ -133,7 +133,7 @@ def paths_read(frame: pl.LazyFrame) -> list[Path] | None:
 
 
 def plans_can_be_read() -> bool:
-    """Whether this Polars shows a known scan in the way that is looked for here. No file is opened."""
+    """Whether this version of Polars shows a scan's paths in the form that is parsed here. No file is opened."""
     root = Path(os.path.abspath(os.sep), "polars-psw")
     first, *others = paths = [root / f"{name}.parquet" for name in "abcd"]
     try:
@@ -149,7 +149,7 @@ def _as_paths(texts: list[str]) -> list[Path]:
 
 
 def python_source_names(frame: pl.LazyFrame, files: Collection[Path]) -> Path | None:
-    """One of these resolved files, if a source written in Python was given it, as a scan of a PyArrow dataset is."""
+    """The first of these resolved files that a Python source in the query names, such as a PyArrow dataset; or None."""
     if "PYTHON" not in plan_of(frame):
         return None
     # Such a source is pickled, with its paths, and each byte from 128 up is then escaped by another.
@@ -163,7 +163,10 @@ def python_source_names(frame: pl.LazyFrame, files: Collection[Path]) -> Path | 
 
 
 def held_open(frame: pl.LazyFrame, files: Collection[Path]) -> Path | None:
-    """One of these files that this process has open, if the query scans an open file, whose plan has no path."""
+    """The first of these files that this process has open, if the query scans a file object; or None.
+
+    The plan of such a scan has no path.
+    """
     if "SCAN [open-file" not in plan_of(frame):
         return None
     opened = []

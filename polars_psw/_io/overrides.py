@@ -33,7 +33,7 @@ def read_as(column: str, dtype: str) -> Option:
 
 @dataclass(frozen=True, kw_only=True)
 class Overrides:
-    """What the caller said about a file. None leaves it to be detected.
+    """The reading options that the caller gave for a file. None leaves an option to be detected.
 
     `known_labels` has a saved model's levels for each column that it takes as text. The caller's own overrides win.
     """

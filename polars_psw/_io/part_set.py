@@ -32,7 +32,7 @@ def part_paths(folder: Path, count: int) -> list[Path]:
 
 
 def earlier_parts(folder: Path, count: int) -> list[Path]:
-    """The set that a new one of `count` parts replaces. Any other Parquet file in the folder is refused."""
+    """The existing parts that a new set of `count` parts replaces. Any other Parquet file in the folder is refused."""
     if not folder.is_dir():
         return []
     with writing(folder):
@@ -51,7 +51,7 @@ def earlier_parts(folder: Path, count: int) -> list[Path]:
 
 @contextlib.contextmanager
 def drafting(folder: Path, is_shared: Callable[[Path], bool]) -> Iterator[Path]:
-    """Hold the folder against other writers, and give a place for drafts, which is removed afterwards.
+    """Lock the folder against other writers, and yield a place for drafts, which is removed afterwards.
 
     The place is beside the folder, where no reader of it looks. It is inside only if files cannot be moved in from
     there, or if `is_shared` says that those who write the drafts cannot see it.
@@ -87,7 +87,7 @@ def write_draft(frame: pl.LazyFrame, place: Path, folder: Path) -> str:
 
 
 def publish(folder: Path, place: Path, names: Sequence[str]) -> None:
-    """Make the drafts of these names, in this order, the folder's set."""
+    """Move the named drafts into the folder, in this order, in place of its earlier parts."""
     drafts = [place / name for name in names]
     if not all(draft.is_file() for draft in drafts):
         raise DataError(
@@ -114,7 +114,10 @@ def publish(folder: Path, place: Path, names: Sequence[str]) -> None:
 
 
 def _block(folder: Path, place: Path) -> None:
-    """Make every reader refuse the folder: one that lists it meets the note, and one with a pattern the first part."""
+    """Make the folder unreadable while its parts are being replaced.
+
+    A reader that lists the folder meets the note, and one with a pattern meets a first part that is not Parquet.
+    """
     blockers = {place / "note.txt": folder / INCOMPLETE, place / "first.txt": part_paths(folder, 1)[0]}
     for draft in blockers:
         with draft.open("wb") as file:
@@ -145,7 +148,10 @@ def _is_ours(file: Path, *, is_replaced: bool) -> bool:
 
 
 def _can_move_from(place: Path, folder: Path) -> bool:
-    """Make the place, and try a move. It fails if the folder is a mount point, or the one above it is read-only."""
+    """Create `place`, and test whether a rename from there into `folder` works.
+
+    It fails if the folder is a mount point, or the one above it is read-only.
+    """
     try:
         (place / _DRAFTS).mkdir(parents=True)
         (place / _DRAFTS).rename(folder / _DRAFTS)
@@ -174,7 +180,7 @@ def _opened(folder: Path) -> Iterator[int]:
 
 
 def _sync(folder: Path) -> None:
-    """Let the moves so far outlast a power cut, where the system can."""
+    """Fsync the folder, where the system can, so that the moves so far outlast a power cut."""
     if sys.platform != "win32":
         with _opened(folder) as descriptor, contextlib.suppress(OSError):
             os.fsync(descriptor)

@@ -14,7 +14,7 @@ from polars_psw._io.opening import reading
 def stream(
     read: Callable[[list[str]], Iterator[pl.DataFrame]], schema: pl.Schema, files: Sequence[Path]
 ) -> pl.LazyFrame:
-    """Serve the batches of `read(columns)`, for as long as the files are those that gave the schema."""
+    """A LazyFrame of the batches of `read(columns)`. It raises if the files have changed since they gave the schema."""
     stamps = {file: _stamp(file) for file in files}
 
     def batches(columns: list[str]) -> Iterator[pl.DataFrame]:

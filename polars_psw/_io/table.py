@@ -24,7 +24,7 @@ from polars_psw._io.text.excel import read_excel
 
 @dataclass(frozen=True)
 class FileTable:
-    """A part for each file. `whole` reads them all at once, where that is faster than one after another."""
+    """A table as one part for each file. `whole` reads them all at once, where that is faster than one by one."""
 
     record: ScanRecord
     parts: list[FilePart]
@@ -78,7 +78,7 @@ def _open(
 def _open_typed_files(
     origin: Origin, files: list[Path], keys: FolderKeys, format: Format, overrides: Overrides
 ) -> FileTable:
-    """For the formats in which each file has types of its own."""
+    """Open files of any format but CSV, each of which has column types of its own."""
     frames: dict[Path, pl.LazyFrame] = {}
     labels: dict[str, dict[float, str]] = {}
     sheets = []

@@ -1,1 +1,1 @@
-"""What people read: tables, charts and the report. They are made from results, and read no rows."""
+"""Tables, charts and the report, for people to read. They are made from results, and read no rows."""

@@ -1,4 +1,4 @@
-"""A design in a few lines of words."""
+"""A design's summary in a few lines, for its `repr` and for a notebook."""
 
 from collections.abc import Sequence
 from html import escape
@@ -15,7 +15,7 @@ REGRESSIONS = {
 
 
 def lines(facts: DesignFacts) -> dict[str, str]:
-    """A heading and a few words for each thing that the design has."""
+    """The summary's lines, as short texts by heading. Settings that the design lacks are left out."""
     found = {
         "treatment": facts.treatment + _contrast(facts),
         "covariates": _names(facts.scores.covariates),
@@ -39,12 +39,12 @@ def lines(facts: DesignFacts) -> dict[str, str]:
 
 
 def as_text(facts: DesignFacts) -> str:
-    """For a terminal."""
+    """The design's summary as plain text, for a terminal."""
     return "\n".join(["psw.Design", *(f"  {heading:<12}{text}" for heading, text in lines(facts).items())])
 
 
 def as_html(facts: DesignFacts) -> str:
-    """For a notebook."""
+    """The design's summary as an HTML table, for a notebook."""
     row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
     rows = "".join(row.format(heading, escape(text)) for heading, text in lines(facts).items())
     return f"<table><caption>psw.Design</caption>{rows}</table>"

@@ -42,7 +42,9 @@ class _NoWordsError(Exception):
 
 
 def in_plain_words(text: str, columns: Collection[str], word_for: Callable[[str], str]) -> str:
-    """`text` is what `describe` gave for an expression of these `columns`. Plain arithmetic stays as it is.
+    """An expression's text in plain words. Plain arithmetic stays as it is.
+
+    `text` is what `describe` gave for an expression of these `columns`.
 
     >>> [in_plain_words(text, ["a", "b c"], str.upper) for text in ("a.log1p()", "(a / b c).log()", "a > 3")]
     ['log(1 + A)', 'log(A / B C)', 'a > 3']

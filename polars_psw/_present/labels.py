@@ -18,7 +18,7 @@ _INHERITED = re.compile(
 
 
 def printable(text: str) -> str:
-    r"""Characters that XML cannot hold, or that a terminal would obey, spelled out.
+    r"""Text with escapes for the characters that XML cannot hold, or that a terminal would obey.
 
     >>> print(printable("two\nlines"))
     two\nlines
@@ -27,12 +27,15 @@ def printable(text: str) -> str:
 
 
 def literal(text: str) -> str:
-    """Vega takes a name that every JavaScript object has for one of its signals, unless a space follows."""
+    """Text that is safe for Vega, with a space after a name that every JavaScript object has.
+
+    Vega would take such a name for one of its signals.
+    """
     return f"{text} " if _INHERITED.fullmatch(text) else text
 
 
 def label(value: Any) -> str:
-    """A value of any type, as term names spell it; in quotes if it is empty or has spaces that would not show."""
+    """Any value as text, as term names spell it; in quotes if it is empty or has spaces that would not show."""
     text = printable(level_name(value))
     return literal(text) if text and text == text.strip() else f'"{text}"'
 
@@ -69,18 +72,18 @@ def distinct(column: pl.Series) -> list[str]:
 
 
 def joined(*parts: str | pl.Expr, separator: str = "\n") -> pl.Expr:
-    """The parts that are not empty."""
+    """An expression that joins the parts that are not empty with `separator`."""
     known = [(pl.col(part) if isinstance(part, str) else part).replace("", None) for part in parts]
     return pl.concat_str(known, separator=separator, ignore_nulls=True)
 
 
 def contrast(facts: DesignFacts) -> pl.Expr:
-    """Which groups a row compares, if there is a choice."""
+    """An expression for "group vs reference"; empty if there are just two groups."""
     return pl.format("{} vs {}", "group", "reference") if len(facts.groups) > 2 else pl.lit("")
 
 
 def baseline(facts: DesignFacts, unweighted: str) -> list[str]:
-    """What the weighting that is called `unweighted` means, where it is not all the plain rows."""
+    """Footnotes that say what the weighting labelled `unweighted` includes, where it is not all the plain rows."""
     has = {"sampling": facts.survey, "base": facts.base_weight, "matching": facts.matching}
     kinds = [kind for kind, weights in has.items() if weights is not None]
     notes = [f"“{unweighted}” includes the {in_prose(kinds)} weights."] if kinds else []
@@ -90,7 +93,7 @@ def baseline(facts: DesignFacts, unweighted: str) -> list[str]:
 
 
 def repeats(facts: DesignFacts) -> list[str]:
-    """What the `n` of an estimate counts, where that is not people."""
+    """A footnote that `n` counts a participant once for each matched set, if the matching reuses rows."""
     reused = facts.matching is not None and facts.matching.reuses_rows
     return ["A participant is counted once for each matched set that they serve in."] if reused else []
 
@@ -101,7 +104,7 @@ def decimals(size: float | None, digits: int = 3) -> int:
 
 
 def number(value: float | None, places: int | None = None) -> str:
-    """To so many decimal `places`, or else to three significant digits.
+    """A number as text, to so many decimal `places`, or else to three significant digits.
 
     >>> [number(x) for x in (1234.5, -0.012345, 2e-9, float("inf"), None)], number(-1e-15, 3)
     (['1,234', '−0.0123', '2.00e−09', '∞', '–'], '0.000')
@@ -114,7 +117,7 @@ def number(value: float | None, places: int | None = None) -> str:
 
 
 def p_value(value: float | None, *, named: bool = False) -> str:
-    """To three decimals.
+    """A p-value as text, to three decimals.
 
     >>> p_value(0.0312), p_value(1e-9), p_value(0.0312, named=True), p_value(1e-9, named=True)
     ('0.031', '<0.001', 'p = 0.031', 'p < 0.001')
@@ -152,7 +155,7 @@ def _interval(estimate: float | None, low: float | None, high: float | None, *, 
 
 
 def in_prose(items: Sequence[str], word: str = "and") -> str:
-    """A list as a sentence has it.
+    """Items joined as in a sentence, with commas and a last "and" or other `word`.
 
     >>> in_prose(["a"]), in_prose(["a", "b", "c"])
     ('a', 'a, b and c')

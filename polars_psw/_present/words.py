@@ -1,4 +1,4 @@
-"""What a reader sees in place of a name: the user's own labels, or else plain words.
+"""Display labels for names: the user's own, or else plain words.
 
 Everything here gives plain text. Whoever writes it into a page, a chart or a document must escape it.
 """
@@ -39,7 +39,9 @@ _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @dataclass(frozen=True, kw_only=True)
 class Words:
-    """The words for one design's names. A key of `labels` is a column, `column=level`, a term, an estimand or a scale.
+    """The display labels for one design's names.
+
+    A key of `labels` is a column, `column=level`, a term, an estimand or a scale.
 
     >>> words = Words(labels={"bmi": "Body mass index", "sex=F": "Women", "z=1": "Smokers"}, treatment="z")
     >>> from dataclasses import replace
@@ -60,26 +62,26 @@ class Words:
 
     @classmethod
     def of(cls, facts: DesignFacts) -> "Words":
-        """Those of a design."""
+        """The labels of the design that has these facts."""
         columns = {*facts.scores.covariates, *facts.rebalanced_on}
         return cls(labels=facts.labels, treatment=facts.treatment, columns=columns, matched=facts.matching is not None)
 
     def column(self, name: str) -> str:
-        """A covariate, an outcome or any other column."""
+        """The label of a covariate, an outcome or any other column."""
         return self.labels.get(name, name)
 
     def level(self, column: str, value: Any) -> str:
-        """One level of a column, without the column's own name. The value may already be text."""
+        """The label of one level of a column, without the column's own name. The value may already be text."""
         name = level_name(value)
         spellings = (f"{column}={name}", f"{column}={value}")  # True is "true" in a term, and "True" as people type it
         return next((self.labels[key] for key in spellings if key in self.labels), _plain_level(name))
 
     def group(self, value: Any) -> str:
-        """One level of the treatment."""
+        """The label of a group, which is one level of the treatment."""
         return self.level("group" if self.treatment is None else self.treatment, value)
 
     def term(self, name: str) -> str:
-        """A term as `balance` and `regress` name it."""
+        """The label of a term, given its name in `balance` and `regress`."""
         column, is_level, level = name.partition("=")
         if name in self.labels and not is_level:
             return self.labels[name]
@@ -105,7 +107,7 @@ class Words:
         return [term] if term in self.columns else parts
 
     def estimand(self, name: str) -> str:
-        """A weighting. One that the user named keeps that name."""
+        """The label of an estimand's weighting. One that the user named keeps that name."""
         if name in self.labels:
             return self.labels[name]
         if name == "unweighted" and self.matched:
@@ -117,7 +119,7 @@ class Words:
         return _ESTIMANDS.get(name, name)
 
     def scale(self, name: str, *, risks: bool = False) -> str:
-        """A scale of effect. `risks` says that the means are those of a 0/1 outcome."""
+        """The label of a scale of effect. `risks` says that the means are those of a 0/1 outcome."""
         plain = _SCALES | _SCALES_OF_RISKS if risks else _SCALES
         return self.labels.get(name, plain.get(name, name))
 

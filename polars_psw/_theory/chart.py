@@ -27,7 +27,7 @@ def draw(
     x: Floats, densities: dict[str, Floats], weights: dict[str, Floats], estimand: str, *, discrete: bool,
     width: int | None = None,
 ) -> alt.VConcatChart:  # fmt: skip
-    """The densities above the weights, each a curve over `x`. The target has the estimand's colour."""
+    """A chart of the densities above the weights, each a curve over `x`. The target has the estimand's colour."""
     width = style.checked_width(width) or 520
     scale, title = alt.Scale(), "Weight"
     if any((curve > 20).any() for curve in weights.values()):

@@ -12,7 +12,7 @@ _MOST_VALUES = 1_000_000  # of a discrete covariate
 
 
 class GroupDistribution:
-    """A frozen distribution taken apart, so that it can be moved to where floating point resolves it best."""
+    """A frozen SciPy distribution with a movable `loc`, so that it can be put where floating point resolves it best."""
 
     def __init__(self, frozen: Any, name: str) -> None:
         from scipy import stats
@@ -40,11 +40,11 @@ class GroupDistribution:
         self.width = float(np.ptp(self.family.ppf([0.25, 0.75], *self._shapes, **self._options)))  # the IQR
 
     def ask(self, method: str, *at: Any) -> Floats:
-        """The SciPy method of this name, at the distribution's present location."""
+        """Call the SciPy method of this name, with the distribution's parameters and its present `loc`."""
         return np.asarray(getattr(self.family, method)(*at, *self._shapes, loc=self.loc, **self._options), dtype=float)
 
     def log_density(self, x: Floats) -> Floats:
-        """Of a discrete distribution, the log probability."""
+        """The log density at `x`; for a discrete distribution, the log probability."""
         return self.ask("logpmf" if self.discrete else "logpdf", x)
 
     def values(self) -> Floats:

@@ -20,7 +20,10 @@ from polars_psw._theory.distribution import GroupDistribution
 
 
 def _lost(logs: Floats, inside: Mask) -> Mask:
-    """Where log densities on the way into a tail are spoilt: SciPy's formulas fade, and then give 0 in the support."""
+    """A mask of the log densities in a tail that cannot be trusted.
+
+    SciPy's formulas lose their digits on the way into a tail, and then give a density of 0 within the support.
+    """
     finite = np.isfinite(logs)
     zero = inside & ~finite
     least = logs.min(axis=1, keepdims=True, where=finite, initial=0)
@@ -30,12 +33,15 @@ def _lost(logs: Floats, inside: Mask) -> Mask:
 
 
 def as_rows(points: Floats) -> Arrays:
-    """The operations that a tilt needs, with a row for each point and no other columns."""
+    """The `Arrays` that a tilt is evaluated with, on a frame with a row for each point and no other columns."""
     return Arrays(lambda: pl.DataFrame({f"{PRIVATE}point": points}))
 
 
 class Pair:
-    """Two groups, controls first, and an estimand. Densities are held as logarithms, and x is counted from `origin`."""
+    """Two groups' distributions, controls first, and an estimand.
+
+    Densities are held as logarithms, and x is counted from `origin`.
+    """
 
     def __init__(self, treated: Any, control: Any, ratio: float, estimand: IntoEstimand) -> None:
         self.log_sizes = np.log([check.between("ratio", ratio, 0), 1.0]) - math.log1p(ratio)
@@ -67,7 +73,10 @@ class Pair:
         return np.stack([group.log_density(x) for group in self.groups]) + self.log_sizes[:, None]
 
     def scores(self, odds: Floats) -> list[Floats]:
-        """Both scores at these log odds, as near as a tilt can be evaluated. A custom tilt rounds 1 − e early."""
+        """The scores 1 − e and e at these log odds, clipped to where a tilt can be evaluated.
+
+        A custom tilt rounds 1 − e early.
+        """
         odds = np.clip(odds, -140, 34 if self._custom else 140)
         return [1 - expit(odds) if self._custom else expit(-odds), expit(odds)]
 
@@ -85,7 +94,7 @@ class Pair:
         return np.log(e) + np.array([1, 2])[:, None, None] * np.log(w), np.log(e[1] / e[0])
 
     def weighted(self, shares: Floats) -> Floats:
-        """Each group's share times its weight, and times its weight squared (powers × groups × points)."""
+        """The logs of each group's share times its weight, and times its weight squared (powers × groups × points)."""
         combined = np.logaddexp(*shares)
         odds = np.where(np.isfinite(combined), shares[1] - shares[0], 0.0)
         moments, reached = self._moments(odds)

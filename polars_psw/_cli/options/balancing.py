@@ -18,7 +18,7 @@ option = panel("Exact balance")
 
 @dataclass(frozen=True)
 class RebalanceFlags:
-    """Whether to rebalance the weights, and on what."""
+    """The flags that say whether to rebalance the weights, and on what."""
 
     rebalance: Annotated[
         bool | None, option(SWITCH, "Move the weights until each group has the target's means.", "--rebalance")
@@ -33,14 +33,14 @@ class RebalanceFlags:
 
 @dataclass(frozen=True)
 class PopulationFlags:
-    """The other population that the estimand `population` stands for."""
+    """The flags that give the target population of the estimand `population`."""
 
     population: Annotated[Texts, option("TERM=MEAN", "Weight to these known means: age=50,sex=female=0.6.")] = None
     population_file: Annotated[Text, option("FILE", "Weight to the population that this file samples.")] = None
     population_weight: Annotated[Text, option("COLUMN", "That file's sampling weight.")] = None
 
     def estimand(self) -> Estimand | None:
-        """None if no population was given."""
+        """The `population` estimand that the flags describe; None if no population was given."""
         if self.population_file is not None:
             refuse("with --population-file. Leave one out", population=self.population)
             frame = scan(self.population_file)

@@ -77,7 +77,7 @@ class DesignFlags:
         return lazy_design(self.state(frame, rebalance))
 
     def state(self, frame: pl.LazyFrame, rebalance: RebalanceFlags, outcomes: object = None) -> DesignState:
-        """That design's state. Its selectors skip the `outcomes`."""
+        """The state of the design that the flags describe. Its selectors skip the `outcomes`."""
         schema = frame.collect_schema()
         options = cast(DesignOptions, self.options(schema))
         return rebalance.of(open_state(frame, self.group(schema), self.terms(schema), options, outcomes), schema)

@@ -19,7 +19,7 @@ _NO_CAUSE = "Use psw risk or psw incidence for competing events"
 
 @dataclass(frozen=True)
 class SummaryFlags:
-    """Which summary of a time to an event is wanted."""
+    """The flags that choose the summary of a time to an event: restricted means or a hazard ratio."""
 
     horizon: Annotated[float | None, follow_up("T", "Compare the mean survival times up to T.")] = None
     ties: Annotated[Text, follow_up("NAME", "For the hazard ratio: breslow (default) or efron.")] = None
@@ -27,7 +27,7 @@ class SummaryFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class Wate:
-    """What `psw wate` was told."""
+    """The arguments of `psw wate` that decide which estimate it makes."""
 
     outcomes: Any
     models: dict[str, Any]  # `augment` and `dropout`
@@ -36,7 +36,10 @@ class Wate:
     summary: SummaryFlags
 
     def analysis(self, state: DesignState, shared: dict[str, Any]) -> Estimation[Any]:
-        """`shared` holds `estimand`, `se` and `level`."""
+        """The request that the flags ask for: effects, hazard ratios, restricted means or survival curves.
+
+        `shared` holds `estimand`, `se` and `level`.
+        """
         flags, summary, contrast = self.follow_up, self.summary, self.contrast
         if flags.time is None and flags.event is None:
             refuse("without --time and --event. Give those too", **asdict(summary), **asdict(flags))

@@ -27,7 +27,7 @@ Estimands = Annotated[Texts, effect("A,B", ESTIMANDS)]
 
 @dataclass(frozen=True)
 class ErrorFlags:
-    """How to find a standard error."""
+    """The flags for standard errors and confidence intervals."""
 
     se: Annotated[Text, error("NAME", METHODS)] = None
     bootstrap: Annotated[int | None, error("N", "Use N bootstrap replicates, each with a refit.", min=2)] = None
@@ -36,7 +36,7 @@ class ErrorFlags:
     level: Annotated[float | None, error("X", "Of the confidence interval. Default: 0.95.")] = None
 
     def options(self) -> dict[str, Any]:
-        """`se` and `level`."""
+        """The keyword arguments `se` and `level`."""
         return {"se": self._se(), "level": 0.95 if self.level is None else self.level}
 
     def _se(self) -> Any:
@@ -55,20 +55,20 @@ class ErrorFlags:
 
 @dataclass(frozen=True)
 class ContrastFlags:
-    """Which groups are compared, and on what scales."""
+    """The flags that say which groups are compared, and on what scales."""
 
     scale: Annotated[Texts, effect("A,B", "difference (default), ratio or odds_ratio.")] = None
     compare: Annotated[Text, effect("NAME", "reference (default), or all: each pair of groups.")] = None
 
     def options(self) -> dict[str, Any]:
-        """`scale` and `compare`."""
+        """The keyword arguments `scale` and `compare`."""
         scales = syntax.texts(self.scale, "--scale")
         return {"scale": scales or "difference", "compare": "reference" if self.compare is None else self.compare}
 
 
 @dataclass(frozen=True)
 class AugmentFlags:
-    """An outcome model."""
+    """The flags for an outcome model."""
 
     augment: Annotated[bool | None, models(SWITCH, "Add an outcome regression in each group.", "--augment")] = None
     augment_covariates: Annotated[Texts, models("A,B,C", "Its terms. Default: --covariates.")] = None
@@ -89,7 +89,7 @@ class AugmentFlags:
 
 @dataclass(frozen=True)
 class DropoutFlags:
-    """Weights for missing outcomes."""
+    """The flags for dropout weights, which make up for missing outcomes."""
 
     dropout: Annotated[bool | None, models(SWITCH, "Weight for the rows that have no outcome.", "--dropout")] = None
     dropout_covariates: Annotated[Texts, models("A,B,C", "The terms that predict it. Default: --covariates.")] = None
@@ -102,13 +102,13 @@ class DropoutFlags:
 
 @dataclass(frozen=True)
 class SubgroupFlags:
-    """The variables of `Design.subgroups`."""
+    """The flags that give the arguments of `Design.subgroups`."""
 
     subgroups: Annotated[Texts, levels("A,B", "Give all rows, and then each level of each of these columns.")] = None
     no_refit: Annotated[bool | None, levels(SWITCH, "Use the one score model in them all.", "--no-refit")] = None
 
     def breakdown(self, roles: Roles) -> Breakdown | None:
-        """None if there are no variables."""
+        """The `Breakdown` by the --subgroups variables; None if there are none."""
         variables = syntax.columns(self.subgroups, "--subgroups", roles.catalogue.schema)
         if variables is not None:
             return Breakdown.of(roles, variables, not self.no_refit)
@@ -118,7 +118,7 @@ class SubgroupFlags:
 
 @dataclass(frozen=True)
 class FollowUpFlags:
-    """A time to an event."""
+    """The flags for a time to an event."""
 
     time: Annotated[Text, follow_up("COLUMN", "To the event or to censoring; a Duration counts days.")] = None
     event: Annotated[

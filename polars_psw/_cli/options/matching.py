@@ -13,7 +13,7 @@ option = panel("Matching")
 
 @dataclass(frozen=True)
 class MatchFlags:
-    """The rules of a matching."""
+    """The flags that give the rules of a matching."""
 
     distance: Annotated[Text, option("NAME", "mahalanobis (default) on the covariates, or score.")] = None
     caliper: Annotated[Text, option("X", "In standard deviations of the logit, or 'none'. Default: 0.2.")] = None

@@ -54,9 +54,10 @@ class InputFlags:
     def scan_for(
         self, output: str | None, *flags: Any, used: Sequence[str] = (), labels: _Labels | None = None
     ) -> pl.LazyFrame:
-        """The rows to hand back. From text to CSV, a column stays as written unless it is `used` or a flag names it.
+        """Scan the file for a command that hands its rows back.
 
-        `labels` are the known levels of columns that are to be read as text.
+        From text to CSV, a column stays as written unless it is `used` or a flag names it. `labels` are the known
+        levels of columns that are to be read as text.
         """
         if output is not None and Path(output).suffix.lower() != ".csv":
             return self._scan(list, labels, used)

@@ -31,7 +31,7 @@ _MAX_DRIFT = "Write nothing, and exit with 3, if a column has gone missing or ha
 
 @dataclass(frozen=True)
 class ScoreFlags:
-    """Which model scores which rows, and what is added to them."""
+    """The flags that say which model scores which rows, and what is added to them."""
 
     model_file: Annotated[str, option("PATH", "The model that psw fit saved.")]
     max_drift: Annotated[float | None, option("SMD", _MAX_DRIFT)] = None
@@ -46,7 +46,7 @@ class ScoreFlags:
     progress: ShowProgress = None
 
     def load(self, output: str | None) -> Recipe:
-        """The model, once the flags have been checked as far as they can be without the input."""
+        """Load the saved model, and check the flags as far as they can be without the input."""
         if self.max_drift is not None:
             check.between("--max-drift", self.max_drift, 0)
         if self.unseen is not None:
@@ -66,7 +66,7 @@ class ScoreFlags:
         return recipe
 
     def columns(self, recipe: Recipe) -> list[str]:
-        """Those that the model reads."""
+        """The names of the input columns that the model reads."""
         sources = [*sources_of(recipe), recipe.frequency, recipe.treatment if self.estimand else None]
         return [source.name for source in sources if source is not None and source.name is not None]
 

@@ -39,7 +39,7 @@ _CHOSEN, _GROUP = f"{PRIVATE}chosen", f"{PRIVATE}group"
 
 @dataclass(frozen=True, kw_only=True)
 class Weighing:
-    """The weight to add."""
+    """The weight column that `psw score` adds: its name, its tilt, and the weights that multiply it."""
 
     name: str
     tilt: Tilt
@@ -73,7 +73,10 @@ class Weighing:
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreRun:
-    """The input with its new columns. Warnings and the gate come after the last batch, before a file is complete."""
+    """One run of `psw score`, which adds the new columns to the input a batch at a time.
+
+    Warnings and the check of drift come after the last batch, before a file is complete.
+    """
 
     recipe: Recipe
     frame: pl.LazyFrame
@@ -91,7 +94,7 @@ class ScoreRun:
         return [*self.scores, *([self.weighing.name] if self.weighing else [])]
 
     def rows(self) -> pl.LazyFrame:
-        """Nothing is read until they are collected."""
+        """The input with its new columns. Nothing is read until it is collected."""
         schema = pl.Schema({**self.frame.collect_schema(), **dict.fromkeys(self.added, pl.Float64())})
         return lazy(schema, lambda _: self._batches())
 
@@ -119,7 +122,10 @@ class ScoreRun:
         self._conclude(tally, unscored, height)
 
     def _with_chosen(self, rows: pl.DataFrame, unscored: Unscored) -> pl.DataFrame:
-        """A row with a weight of 0 is left out too, as a design leaves it out."""
+        """The batch with each row whose --weight is 0 no longer chosen, as a design leaves it out.
+
+        The rows that are left out, for that or by --subset, are counted in `unscored`.
+        """
         in_subset = int(rows[_CHOSEN].sum())
         unscored.count_left_out(rows.height - in_subset, "outside --subset")
         for key in self.weighing.factors if self.weighing else ():

@@ -16,14 +16,20 @@ _SHOWN = 12
 
 
 class _Reason(NamedTuple):
-    """Words that follow a count of rows. A reason is `expected` if the design asked for such rows to be left out."""
+    """Why rows got no score or weight, in words that follow their count.
+
+    A reason is `expected` if the design asked for such rows to be left out.
+    """
 
     words: str
     expected: bool
 
 
 class Unscored:
-    """Each row counts under the first reason that applies. What was not seen in the fit is an error, unless allowed."""
+    """Counts the rows that got no score or no weight, each under the first reason that applies.
+
+    A level, subgroup or group that was not seen in the fit is an error, unless that is allowed.
+    """
 
     def __init__(self, scorer: BatchScorer, *, allow_unseen: bool) -> None:
         self._scorer = scorer
@@ -35,7 +41,7 @@ class Unscored:
         self._fills: dict[str, Mask] = {}  # whether each subgroup has a stand-in for a missing number
 
     def count_left_out(self, rows: int, words: str) -> None:
-        """These rows were not to be scored at all."""
+        """Count rows that were not to be scored at all, under the reason `words`."""
         self._no_score[_Reason(words, expected=True)] += rows
 
     def count_scores(self, batch: ScoredBatch) -> None:
@@ -93,7 +99,7 @@ class Unscored:
             self._no_weight[_Reason(f"with {what} in {treatment.name!r}", expected=False)] += int((rows & scored).sum())
 
     def report(self, rows: int) -> None:
-        """Say what was found among so many rows. It is a warning unless the design asked for all of it."""
+        """Report the counts, out of so many rows. It is a warning unless the design asked for all of them."""
         for what, counts in (("no score", +self._no_score), ("a score but no weight", +self._no_weight)):
             if not counts:
                 continue

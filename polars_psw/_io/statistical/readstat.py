@@ -43,7 +43,10 @@ def scan_readstat(file: Path, format: Format, overrides: Overrides) -> tuple[pl.
 
 
 def _time_columns(stored: StatFile, format: Format) -> dict[str, TimeColumn]:
-    """Those with the format of a clock are read through, to see whether they are times of day."""
+    """The file's date and time columns, by name.
+
+    Those with the format of a clock are read through, to see whether they are times of day.
+    """
     numbers = {name: own for name, own in stored.variables.items() if own.dtype.is_numeric()}
     times = {name: time for name, own in numbers.items() if (time := TimeColumn.of(format, own.shown_as))}
     clocks = {name: time for name, time in times.items() if time.kind == "clock"}

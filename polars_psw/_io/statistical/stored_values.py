@@ -42,7 +42,7 @@ class Variable:
 
 
 class StatFile:
-    """A file's columns, and its rows with every kind of missing value as null. Dates and times stay numbers."""
+    """A reader of one Stata, SAS or SPSS file. Every kind of missing value is null; dates and times stay numbers."""
 
     def __init__(self, file: Path, format: Format) -> None:
         self.file = file
@@ -61,7 +61,7 @@ class StatFile:
         self.variables = {self._text(key): self._variable(found, key) for key in found.column_names}
 
     def batches(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        """These columns of all rows."""
+        """All rows of the named columns, in batches."""
         wanted = {name: self.variables[name] for name in names}
         # ReadStat takes long text for UTF-8, which Stata 13 did not write.
         apart = {name: own for name, own in wanted.items() if self._is_stata_13 and _is_long_text(own)}
@@ -133,7 +133,10 @@ class StatFile:
             yield _all_decoded(column) if is_byte_for_byte else column
 
     def _transport_rows(self, keys: list[str], start: int, size: int) -> dict[str, list[Any]]:
-        """ReadStat would parse every row before `start` again, so it is shown the header and just these rows."""
+        """Read `size` rows from row `start` of a SAS transport file.
+
+        ReadStat would parse every row before `start` again, so it is shown the header and just these rows.
+        """
         with self.file.open("rb") as opened:
             header = opened.read(self._first_row)
             opened.seek(start * self._row_bytes, io.SEEK_CUR)
@@ -146,7 +149,7 @@ class StatFile:
 
 @contextmanager
 def _long_text(file: Path, variables: dict[str, Variable]) -> Iterator[Callable[[int], list[pl.Series]]]:
-    """What gives these columns of Stata 13's long text for the next so many rows, by way of pandas."""
+    """Yield a function that reads the next so many rows of these Stata 13 long-text columns, by way of pandas."""
     if not variables:
         yield lambda _: []
         return
@@ -161,7 +164,7 @@ def _long_text(file: Path, variables: dict[str, Variable]) -> Iterator[Callable[
 
 
 def _kind_of(format: Format, head: bytes) -> str:
-    """As in the names of the library's readers."""
+    """The file's kind as pyreadstat names its readers: "dta", "sas7bdat", "xport", "sav" or "por"."""
     if format == "sas":
         return "xport" if head.startswith(b"HEADER RECORD") else "sas7bdat"
     if format == "spss":
@@ -199,7 +202,10 @@ def _all_decoded(texts: pl.Series) -> pl.Series:
 
 
 def _decoded(byte_for_byte: str) -> str:
-    """As UTF-8 where it is that, which other text hardly ever is by chance, and else as Western Windows text."""
+    """Text that was read byte for byte, decoded as UTF-8 if it is valid UTF-8, and else as Windows-1252.
+
+    Other text is hardly ever valid UTF-8 by chance.
+    """
     written = byte_for_byte.encode(_BYTE_FOR_BYTE)
     try:
         text, used = codecs.utf_8_decode(written)  # which leaves out a last character that the field's end cut in two

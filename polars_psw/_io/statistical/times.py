@@ -32,7 +32,7 @@ class TimeColumn:
 
     @classmethod
     def of(cls, format: Format, shown_as: str | None) -> "TimeColumn | None":
-        """From a column's display format; None for a plain number."""
+        """The time column that a display format implies; None for a plain number."""
         shown_as = shown_as or ""
         if format == "stata":
             kind = _stata_kind(shown_as)
@@ -47,7 +47,10 @@ class TimeColumn:
         return self._ticks(stored, 10**6).is_between(0, _DAY * 10**6, closed="left").all()
 
     def beyond_a_day(self) -> "TimeColumn":
-        """What a clock is if its values are not times of day. Stata has no durations, and counts from 1960."""
+        """The column type for a `clock` whose values are not all times of day: a duration, or in Stata a datetime.
+
+        Stata has no durations, and counts from 1960.
+        """
         return TimeColumn(self.format, "datetime" if self.format == "stata" else "duration")
 
     def read(self, stored: pl.Expr) -> pl.Expr:
@@ -82,7 +85,10 @@ def _stata_kind(shown_as: str) -> _Kind | None:
 
 
 def _first_day(stored: pl.Expr, unit: str) -> pl.Expr:
-    """Of one of Stata's periods. A year is stored as itself, and the others count from 0 at the start of 1960."""
+    """The first day of each Stata period: a week, month, quarter, half-year or year.
+
+    A year is stored as itself, and the others count from 0 at the start of 1960.
+    """
     if unit == "y":
         return pl.date(stored, 1, 1)
     year = 1960 + stored // _PER_YEAR[unit]

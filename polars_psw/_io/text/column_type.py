@@ -23,7 +23,10 @@ _FAMILIES = {"numbers": spelling.NUMBER_KINDS, "dates": _DATES, "true and false"
 
 @dataclass(frozen=True)
 class TableContext:
-    """What the columns of one table share. `marks` are the decimal marks that it proves: True for a comma."""
+    """The settings that all columns of one text table share.
+
+    `marks` are the decimal marks that its numbers prove: True for a comma.
+    """
 
     overrides: Overrides
     where: str
@@ -68,7 +71,7 @@ class TypeChooser:
         return spelling.label(self._without(self.context.nulls)) if typed is None else typed
 
     def _as_labels(self, known: Collection[str]) -> pl.Expr:
-        """Text, in which a usual spelling of a missing value stays if it is one of the `known` labels."""
+        """The column as text, in which a usual spelling of a missing value stays if it is a `known` label."""
         nulls = self.context.nulls
         if self.context.overrides.null_values is None:
             nulls = [spelled for spelled in nulls if spelled not in known]
@@ -113,7 +116,10 @@ class TypeChooser:
         return self.kinds == {"integer"} and self.contents.plain and all(20_000 <= int(day) <= 60_000 for day in days)
 
     def _are_quantities(self) -> bool:
-        """Leading zeros mark a code, and a unit may differ from row to row: both stay text."""
+        """Whether the column's numbers are quantities, with a warning where that is in doubt.
+
+        Leading zeros mark a code, and a unit may differ from row to row: both stay text.
+        """
         contents = self.contents
         if re.search(r"(?i)(^|[\W_])date($|[\W_])|(?-i:[a-z]Date)", self.name) and self._are_serial_dates():
             warn(

@@ -14,7 +14,10 @@ _MOST_LABELS = 300
 
 @dataclass
 class Contents:
-    """What one column holds. Blank cells and the null values in force are not counted."""
+    """A summary of the kinds of value in one column of text.
+
+    Blank cells and the null values in force are not counted.
+    """
 
     counts: Counter[str] = field(default_factory=Counter)  # cells by kind; see `spelling.kinds`
     examples: dict[str, list[str]] = field(default_factory=dict)

@@ -22,9 +22,10 @@ _FileWithKeys = tuple[TextTable, Mapping[str, str | None]]
 
 
 class TextFiles:
-    """Reads all rows once to settle the types, and again at each collection. Neither pass holds a file.
+    """One or more delimited text files, as one table.
 
-    `to_type` picks the columns to parse; the rest stay as written.
+    All rows are read once to settle the types, and again at each collection. Neither pass holds a whole file. `to_type`
+    picks the columns to parse; the rest stay as written.
     """
 
     def __init__(
@@ -89,7 +90,10 @@ def _cells(files: Sequence[_FileWithKeys], names: Sequence[str], *, report: bool
 
 
 def _then(batches: Iterable[pl.DataFrame], keys: Mapping[str, list[str]]) -> Iterator[pl.DataFrame]:
-    """After any rows, the values that the keys have in other folders, so that their types hold there too."""
+    """The batches, and then rows with the values that the partition keys have in folders that are not read.
+
+    The types that are inferred then hold for those folders too. Nothing is added if there are no rows.
+    """
     last = None
     for last in batches:
         yield last

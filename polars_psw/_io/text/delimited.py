@@ -20,7 +20,7 @@ BLOCK = 4 << 20
 
 @dataclass(frozen=True)
 class TextTable:
-    """Where the table lies in a text file."""
+    """A delimited text file, with its encoding, separator, column names and first line of data."""
 
     file: Path
     encoding: str
@@ -57,7 +57,10 @@ class TextTable:
             )
 
     def _split_regular(self, block: str) -> pl.DataFrame | None:
-        """Arrow's fast parser, where each line is one full row. Polars' own would pad a short row silently."""
+        """Split a block with Arrow's fast parser; None unless each line is one full row.
+
+        Polars' own parser would pad a short row silently.
+        """
         import pyarrow as pa
         import pyarrow.csv as arrow_csv
 
@@ -80,7 +83,10 @@ class TextTable:
         return pl.concat([cells, cells.clear(blank_lines)]) if blank_lines > 0 else cells
 
     def _split_irregular(self, block: str, rest: Iterable[str], cursor: "_Cursor") -> pl.DataFrame:
-        """Row by row, knowing the line. A quoted value that crosses the block's end is finished from `rest`."""
+        """Split a block row by row with Python's `csv`, keeping the line number for messages.
+
+        A quoted value that crosses the block's end is finished from `rest`.
+        """
         width = len(self.names)
         start = cursor.line
         rows = []

@@ -58,7 +58,7 @@ def _detect_separator(lines: list[str], file: Path) -> str:
 
 
 def open_table(file: Path, overrides: Overrides) -> TextTable:
-    """Detect what the caller left open: the encoding, the separator and the header."""
+    """The `TextTable` of a file, with its encoding, separator and header detected unless the caller gave them."""
     encoding = overrides.encoding or detect_encoding(file)
     skip = overrides.skip_rows or 0
     with open_text(file, encoding) as text:

@@ -86,7 +86,7 @@ def _typed(
 
 
 def _cells(book: Any, sheet: str, dtype: str, rows: int | None = None) -> pl.DataFrame:
-    """Every row from the sheet's first, blank ones too, so that they are numbered as the user sees them."""
+    """A sheet's cells as `dtype`, blank rows included, so that rows are numbered as the user sees them."""
     cells: pl.DataFrame = book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype).to_polars()
     return cells
 
@@ -96,7 +96,10 @@ def _sample(text: pl.DataFrame, skip: int = 0) -> list[list[str]]:
 
 
 def _choose_sheet(book: Any, sheet: str | int | None, file: Path) -> str:
-    """The sheet asked for, or the only one with a table. Empty and hidden sheets, and notes, do not compete."""
+    """The name of the sheet asked for, or of the only one with a table.
+
+    Empty and hidden sheets, and sheets of notes, do not compete.
+    """
     names: list[str] = book.sheet_names
     if isinstance(sheet, int) and sheet <= len(names):
         return names[sheet - 1]

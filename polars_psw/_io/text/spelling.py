@@ -56,7 +56,7 @@ def has_unit(value: pl.Expr) -> pl.Expr:
 
 
 def _bare(value: pl.Expr) -> pl.Expr:
-    """A number without its unit, in ASCII, with any minus sign in front."""
+    """A number's text without its unit, in ASCII, with any minus sign in front."""
     ascii = value.str.normalize("NFKC").str.replace("−", "-", literal=True).str.replace(_UNIT, "")
     return ascii.str.replace(r"^\(([0-9.,' ]+)\)$|^([0-9][0-9.,' ]*)-$", "-${1}${2}")
 
@@ -92,13 +92,13 @@ def kinds(values: pl.DataFrame) -> pl.DataFrame:
 
 
 def number(value: pl.Expr, decimal_comma: bool) -> pl.Expr:
-    """A number as Polars can cast it."""
+    """A number's text in a form that Polars can cast: no unit, no thousands separators, and a decimal point."""
     digits = _bare(value).str.replace_all(f"{_GAP}|[{'.' if decimal_comma else ','}]", "")
     return digits.str.replace(",", ".", literal=True) if decimal_comma else digits
 
 
 def instant(value: pl.Expr, day_first: bool) -> pl.Expr:
-    """A date with its time of day, in UTC if it names a zone; null if it is neither."""
+    """Text parsed as a Datetime, in UTC if it names a zone; null if it cannot be parsed."""
     day, clock, zone = (value.str.extract(INSTANT, group) for group in (1, 2, 3))
     day = day.str.replace_all("[-/., ]+", "-")
     year_first = day.str.contains("^[0-9]{4}")

@@ -15,7 +15,7 @@ from polars_psw._present.charts.palette import INK
 
 @dataclass(frozen=True, kw_only=True)
 class Placed:
-    """A point: shares of the panel's width and height from its top left corner, and then pixels from there.
+    """A position in a panel: shares of its width and height from the top left corner, plus an offset in pixels.
 
     It therefore keeps its place if the panel is given another size.
     """
@@ -28,7 +28,7 @@ class Placed:
 
 @dataclass(frozen=True, kw_only=True)
 class PlacedText(Placed):
-    """Lines of text, whose middle is level with the point."""
+    """Lines of text, centred vertically on the position."""
 
     text: str
     align: Literal["left", "center", "right"] = "left"
@@ -38,7 +38,7 @@ class PlacedText(Placed):
 
 @dataclass(frozen=True, kw_only=True)
 class PlacedLine(Placed):
-    """A level line from the point to another."""
+    """A horizontal line from the position to `x2` and `dx2`."""
 
     x2: float = 0
     dx2: float = 0
@@ -51,7 +51,7 @@ Annotations: TypeAlias = Sequence[Sequence[PlacedText | PlacedLine]]  # for each
 
 
 def lookup(by_panel: Annotations) -> alt.LookupTransform:
-    """What gives each row of a chart its panel's annotations. Vega-Lite takes it only outside a facet."""
+    """The lookup transform that gives each row its panel's annotations. Vega-Lite takes it only outside a facet."""
     lists = [
         {
             "panel_order": panel,
@@ -65,12 +65,12 @@ def lookup(by_panel: Annotations) -> alt.LookupTransform:
 
 
 def _raised(item: PlacedText) -> dict[str, Any]:
-    """Vega puts the first line at the point."""
+    """A text's fields, with `dy` raised to centre its lines, since Vega puts the first line at the position."""
     return vars(item) | {"dy": item.dy - LINE_HEIGHT * (line_count(item.text) - 1) / 2}
 
 
 def layers() -> list[alt.Chart]:
-    """What draws the annotations that were looked up."""
+    """The rule and text layers that draw the annotations of `lookup`."""
     x = alt.value(alt.ExprRef("datum.it.x * item.mark.group.width + datum.it.dx"))
     x2 = alt.value(alt.ExprRef("datum.it.x2 * item.mark.group.width + datum.it.dx2"))
     y = alt.value(alt.ExprRef("datum.it.y * item.mark.group.height + datum.it.dy"))
@@ -86,6 +86,6 @@ def layers() -> list[alt.Chart]:
 
 
 def _each(kind: str) -> alt.Chart:
-    """A row for each of the panel's annotations of one kind, which is its field `it`."""
+    """A chart with a row for each of the panel's annotations of one kind, held in the field `it`."""
     first = alt.Chart().transform_aggregate(first="argmin(panel_order)")
     return first.transform_calculate(it=f"datum.first.{kind}").transform_flatten(["it"])

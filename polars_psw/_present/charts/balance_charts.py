@@ -16,7 +16,7 @@ from polars_psw._run.result import Result
 
 
 def _measured(facts: DesignFacts, balance: pl.DataFrame, name: str) -> tuple[pl.DataFrame, float, list[str]]:
-    """The table with each absolute value as `size`, where infinities are drawn, and what to say below the chart."""
+    """The balance table with absolute values as `size`; the x at which to draw infinities; and the footnotes."""
     data = labelled(facts, balance).select(
         "subgroup", joined("subgroup", contrast(facts)).alias("panel"), "estimand", "term", "group", name,
         size=pl.col(name).abs(), infinite=pl.col(name).is_infinite().fill_null(False),
@@ -33,12 +33,15 @@ def _measured(facts: DesignFacts, balance: pl.DataFrame, name: str) -> tuple[pl.
 
 
 def _earliest_first(data: pl.DataFrame) -> pl.DataFrame:
-    """The rows before matching come before the unweighted ones of the matched sample."""
+    """The data with the "unmatched" rows first, so that they precede the unweighted ones of the matched sample."""
     return data.sort(pl.col("estimand") != "unmatched", maintain_order=True)
 
 
 def _at_edge(name: str, edge: float) -> list[pl.Expr]:
-    """JSON has no infinity."""
+    """Expressions that move an infinite `size` to `edge`, and make the measure null there.
+
+    JSON has no infinity.
+    """
     return [pl.when("infinite").then(edge).otherwise("size").alias("size"), pl.when(~pl.col("infinite")).then(name)]
 
 
@@ -48,7 +51,7 @@ def _x(field: str, title: str, data: pl.DataFrame, edge: float, width: int) -> a
 
 
 def _across(facts: DesignFacts, data: pl.DataFrame) -> int:
-    """Panels in a row: one for each compared group, so that a subgroup keeps to its own."""
+    """The number of panels in a row: one for each compared group, so that each subgroup has a row of its own."""
     compared = len(facts.groups) - 1
     return min(compared if 2 <= compared <= 4 else 3, data["panel"].n_unique())
 
@@ -59,9 +62,9 @@ def _width(data: pl.DataFrame) -> int:
 
 
 def _stand_ins(facts: DesignFacts, balance: pl.DataFrame) -> dict[str, str]:
-    """For one level of each variable that has two, the other level, whose difference is of the same size.
+    """For each variable with two levels, a map from the level that is not drawn to the one that stands for both.
 
-    The later level stands for both, unless only the earlier has a label.
+    Their differences are of the same size. The later level stands for both, unless only the earlier has a label.
     """
     columns = dict.fromkeys([*facts.scores.covariates, *facts.rebalanced_on])
     products = [f":{start}" for start in [*columns, "spline("]]
@@ -81,7 +84,7 @@ def _stand_ins(facts: DesignFacts, balance: pl.DataFrame) -> dict[str, str]:
 
 
 def love(result: Result, top: int | None, *, width: int | None = None) -> style.Chart:
-    """Each term's absolute standardised difference under each weighting; of the `top` worst terms, if given.
+    """A Love plot of each term's absolute standardised difference by weighting; of the `top` worst terms, if given.
 
     The two levels of a variable share a row. Both stay in the data, unless `top` leaves terms out.
     """

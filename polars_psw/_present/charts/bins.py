@@ -22,7 +22,7 @@ _OVERLAID, _STRIP = 170, 32  # heights in pixels
 
 @dataclass(frozen=True, kw_only=True)
 class Heights:
-    """What the bars measure."""
+    """The vertical scale of a histogram: the field that the bars measure, and its title, ticks and top."""
 
     field: str
     title: str
@@ -32,7 +32,7 @@ class Heights:
 
     @classmethod
     def of_shares(cls, data: pl.DataFrame) -> "Heights":
-        """Of the column `share`."""
+        """A linear scale for the column `share`."""
         most = data.select(pl.max("share")).item() or 1.0
         step = round_step(most, 6)
         ticks = {round(step * i, 12): f"{100 * step * i:.10g}%" for i in range(int(most / step + 1e-9) + 1)}
@@ -40,7 +40,7 @@ class Heights:
 
     @classmethod
     def of_counts(cls, data: pl.DataFrame) -> "Heights":
-        """Of the column `n`. On a linear scale the few heaviest rows, which matter most, would not show."""
+        """A log scale for the column `n`. On a linear one the few heaviest rows, which matter most, would not show."""
         most = data.select(pl.max("n")).item() or 1
         ticks = {math.log1p(n): f"{n:,}" for n in [0, *(10**power for power in range(len(str(most))))]}
         title = "Participants (log scale)"
@@ -54,7 +54,10 @@ def histograms(
     facts: DesignFacts, data: pl.DataFrame, x: dict[str, Any], measure: HeightsOf, *, width: int,
     edges: Edges = ("low", "high"), **layout: Any,
 ) -> style.Chart:  # fmt: skip
-    """The bins between the columns `edges`, on the axis that `x` describes. `layout` is for `style.panels`."""
+    """A chart of the groups' histograms: overlaid for two groups, and on strips for more.
+
+    The bins lie between the columns `edges`, on the axis that `x` describes. `layout` is for `style.panels`.
+    """
     draw = _strips if len(facts.groups) > 2 else _overlaid
     return draw(facts, data, x, measure, edges, layout | {"width": width, "columns": style.across(data)})
 
@@ -80,7 +83,7 @@ def _overlaid(
 def _strips(
     facts: DesignFacts, data: pl.DataFrame, x: dict[str, Any], measure: HeightsOf, edges: Edges, layout: dict[str, Any]
 ) -> style.Chart:
-    """Each group's name is above its strip. All strips of one score have the same scale."""
+    """Histograms on one strip for each group, under its name. All strips of one score have the same scale."""
     names = [fitted(name, layout["width"] - 8) for name in full_group_names(facts)]
     feet = list(accumulate(_STRIP + LINE_HEIGHT * line_count(name) + 5 for name in names))  # in pixels from the top
     height = feet[-1]

@@ -36,7 +36,7 @@ def wrapped(text: str, width: int) -> str:
 
 
 def fitted(text: str, pixels: float, size: int = FONT_SIZE, *, bold: bool = False) -> str:
-    """The same, in lines that need at most so many pixels."""
+    """Text wrapped into lines that need at most so many pixels, safe to give to Vega."""
     for width in range(int(pixels / (0.45 * size)), 8, -1):
         if room(found := wrapped(text, width), size, bold=bold) <= pixels:
             return found
@@ -44,12 +44,12 @@ def fitted(text: str, pixels: float, size: int = FONT_SIZE, *, bold: bool = Fals
 
 
 def line_count(text: str) -> int:
-    """How many lines it has."""
+    """The number of lines in a text."""
     return text.count("\n") + 1
 
 
 def told_apart(names: Iterable[Any], word: Callable[[Any], str]) -> dict[Any, str]:
-    """The word for each name. Names that would read the same also give themselves, so that they never merge.
+    """A distinct label for each name. Where two would read the same, the name is added, so that they never merge.
 
     >>> told_apart(["sbp", "dbp", "age"], lambda name: "Age" if name == "age" else "Pressure")
     {'sbp': 'Pressure (sbp)', 'dbp': 'Pressure (dbp)', 'age': 'Age'}
@@ -68,23 +68,23 @@ def told_apart(names: Iterable[Any], word: Callable[[Any], str]) -> dict[Any, st
 
 
 def spelled(names: pl.Series, word: Callable[[Any], str]) -> pl.Series:
-    """`told_apart`, row by row."""
+    """Each row's label, made distinct by `told_apart`."""
     texts = told_apart(names, word)
     return pl.Series([texts[name] for name in names], dtype=pl.String)
 
 
 def column_name(facts: DesignFacts, name: str) -> str:
-    """The words for a column."""
+    """A column's label."""
     return label(Words.of(facts).column(name))
 
 
 def group_names(facts: DesignFacts) -> list[str]:
-    """The words for the groups, reference first."""
+    """The groups' labels, reference first."""
     return list(told_apart(facts.groups, Words.of(facts).group).values())
 
 
 def full_group_names(facts: DesignFacts) -> list[str]:
-    """The same where no legend names the treatment. A bare code, such as 1 or true, is given with it."""
+    """The groups' labels for where no legend names the treatment. A bare code reads as "treatment = 1"."""
     treatment = column_name(facts, facts.treatment)
     return [
         f"{treatment} = {name}" if name == label(value) and not isinstance(value, str) else name
@@ -93,7 +93,7 @@ def full_group_names(facts: DesignFacts) -> list[str]:
 
 
 def comparison(facts: DesignFacts) -> str:
-    """The treatment, and its two groups if it has no more."""
+    """The treatment's label, followed by "A vs B" if there are just two groups."""
     treatment, groups = column_name(facts, facts.treatment), group_names(facts)
     return f"{treatment}: {groups[1]} vs {groups[0]}" if len(groups) == 2 else treatment
 
@@ -130,12 +130,12 @@ def _subgroups(facts: DesignFacts, table: pl.DataFrame) -> pl.Series:
 
 
 def in_panels(data: pl.DataFrame, *columns: str) -> pl.DataFrame:
-    """A labelled table with a `panel` for each combination of these columns, and its words."""
+    """A labelled table with `panel` and `panel_label`: a panel for each combination of these columns."""
     return data.with_columns(panel=joined(*columns), panel_label=joined(*(f"{name}_label" for name in columns)))
 
 
 def baseline_notes(facts: DesignFacts, data: pl.DataFrame) -> list[str]:
-    """Who is shown, and what "unweighted" means, where they are not the plain rows."""
+    """Footnotes that say who is shown and what "unweighted" means, where those are not the plain rows."""
     shown = set(data["estimand"])
     notes = ["All participants are those of the matched sample."] if facts.matching and "unmatched" not in shown else []
     if "unweighted" in shown:

@@ -31,7 +31,7 @@ _SWATCH = 20  # the length of the line beside a group's name
 
 
 def event_name(facts: DesignFacts, timing: Timing) -> str:
-    """The words for the event of interest."""
+    """The label of the event of interest."""
     if timing.cause is None:
         return column_name(facts, timing.event)
     cause = label(Words.of(facts).level(timing.event, timing.cause))
@@ -40,7 +40,7 @@ def event_name(facts: DesignFacts, timing: Timing) -> str:
 
 
 def curves(drawn: DrawnCurves, *, width: int | None = None) -> style.Chart:
-    """Each group's steps, band and numbers at risk, with a panel for each subgroup and estimand."""
+    """A chart of each group's curve, band and numbers at risk, with a panel for each subgroup and estimand."""
     facts, timing, level = drawn.curves.design, drawn.curves.call.timing, drawn.curves.call.level
     assert timing is not None
     assert level is not None
@@ -83,7 +83,7 @@ def curves(drawn: DrawnCurves, *, width: int | None = None) -> style.Chart:
 
 
 def _vertical(curves: Result, timing: Timing, data: pl.DataFrame) -> tuple[alt.Axis, alt.Scale]:
-    """From where the curves start, to the first round number beyond them and their bands."""
+    """The y axis and its scale, from where the curves start to the first round number beyond them and their bands."""
     falls = curves.call.quantity == "survival"
     moved = 1 - pl.min_horizontal("estimate", "conf_low") if falls else pl.max_horizontal("estimate", "conf_high")
     reach = data.select(moved.max()).item() or 1.0
@@ -96,7 +96,7 @@ def _vertical(curves: Result, timing: Timing, data: pl.DataFrame) -> tuple[alt.A
 
 
 class _AtRisk:
-    """The layout of the table below a panel. Times that are too close for their numbers take turns on several lines."""
+    """The layout of the numbers at risk below a panel. Times that are too close take turns on several lines."""
 
     def __init__(self, facts: DesignFacts, drawn: DrawnCurves, width: int, axis_title: str) -> None:
         start, end = drawn.span

@@ -27,7 +27,7 @@ from polars_psw._run.result import Result
 
 
 def calibration(result: Result, *, width: int | None = None) -> style.Chart:
-    """Observed against predicted shares, from the calibration table."""
+    """A calibration plot of observed against predicted shares."""
     facts, table = result.design, result.table
     width = width or 240
     data = in_panels(labelled(facts, table), "subgroup")
@@ -49,7 +49,7 @@ def calibration(result: Result, *, width: int | None = None) -> style.Chart:
 
 
 def forest(result: Result, *, width: int | None = None) -> style.Chart:
-    """A table of effects on one scale, with or without subgroups, as intervals; with a panel for each outcome."""
+    """A forest plot of effects on one scale, with or without subgroups, and with a panel for each outcome."""
     facts, table, call = result.design, result.table, result.call
     assert call.level is not None
     assert table["scale"].n_unique() == 1
@@ -87,7 +87,7 @@ def forest(result: Result, *, width: int | None = None) -> style.Chart:
 
 
 def _ratio_axis(data: pl.DataFrame, width: int) -> dict[str, Any]:
-    """One for all outcomes, since ratios have no unit."""
+    """The logarithmic x axis for ratios. All outcomes share it, since ratios have no unit."""
     values = [
         1.0,
         *(v for name in ("conf_low", "estimate", "conf_high") for v in data[name] if v and 1e-300 < v < 1e300),
@@ -104,7 +104,7 @@ def _difference_axis(width: int) -> dict[str, Any]:
 
 
 def sensitivity(result: Result, *, width: int | None = None) -> style.Chart:
-    """The table of `sensitivity` against Γ."""
+    """A chart of the bounds of `sensitivity`, and their confidence interval, against Γ."""
     facts, table, level, binary = result.design, result.table, result.call.level, result.call.binary
     assert level is not None
     width, height = width or 300, 220

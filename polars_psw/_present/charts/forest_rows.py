@@ -50,7 +50,7 @@ def forest_data(facts: DesignFacts, table: pl.DataFrame, timing: Timing | None) 
 
 
 def row_paths(result: Result, data: pl.DataFrame) -> tuple[list[Path], str, list[str]]:
-    """Each row's headings and name; the header of their column; and notes of what is the same in all rows."""
+    """Each row's path of headings and name; the header of their column; and footnotes for what all rows share."""
     facts, table, timing = result.design, result.table, result.call.timing
     split = "p_interaction" in table.columns
     parts = {"Subgroup": data["subgroup_label"].to_list()} if facts.by else {}
@@ -93,14 +93,14 @@ def _levels(facts: DesignFacts, table: pl.DataFrame) -> list[Path]:
 
 
 def moment(facts: DesignFacts, timing: Timing | None, time: float) -> str:
-    """A time, with its unit or else its column."""
+    """A time as text, such as "30 days", or with its column's label if the unit is not known."""
     if timing is not None and timing.in_days:
         return f"{time:,.10g} day{'' if time == 1 else 's'}"
     return f"{column_name(facts, timing.time) if timing else 'time'} = {time:,.10g}"
 
 
 def measure_name(result: Result, outcome: str) -> str:
-    """What an outcome's estimates are, such as "Risk ratio". The table has one scale."""
+    """The name of an outcome's effect measure, such as "Risk ratio". The table has one scale."""
     scale, call = result.table["scale"][0], result.call
     if call.quantity == "restricted_mean" and scale not in result.design.labels:
         return IN_RESTRICTED_MEANS[scale]

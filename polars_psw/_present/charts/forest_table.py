@@ -30,10 +30,13 @@ class _Line:
 
 
 class ForestTable:
-    """The layout that all panels share, for the table that `forest_data` gives."""
+    """The layout of the text columns around a forest plot, which all panels share."""
 
     def __init__(self, data: pl.DataFrame, paths: Sequence[Path], *, stub: str, measures: Sequence[str]) -> None:
-        """`paths` has one entry for each row of the data. `stub` heads the names, and a measure the estimates."""
+        """Lay out the `data` of `forest_data`, with one of `paths` for each of its rows.
+
+        `stub` heads the names, and each of `measures` heads a panel's estimates.
+        """
         self._stub = stub
         self._lines: dict[Path, _Line] = {}
         self.height = 4.0
@@ -104,6 +107,6 @@ def _tree(paths: Sequence[Path]) -> _Tree:
 
 
 def _header(text: str, *, dx: float, x: float = 0, left: bool = False) -> PlacedText:
-    """Its last line is just above the rule."""
+    """A column's bold header, with its last line just above the rule."""
     rise = 4 + LINE_HEIGHT * line_count(text) / 2
     return PlacedText(text=text, x=x, dx=dx, dy=-rise, bold=True, align="left" if left else "right")

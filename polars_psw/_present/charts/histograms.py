@@ -116,7 +116,7 @@ def numbers(found: Distribution, *, width: int | None = None) -> style.Chart:
 
 
 def levels(found: Distribution, most: int, *, width: int | None = None) -> style.Chart:
-    """Bars for at `most` so many levels of a column, with the rarest pooled."""
+    """A bar chart of at `most` so many levels of a column, with the rarest pooled."""
     facts = found.design
     width = width or 240
     data = in_panels(labelled(facts, found.table), "subgroup", "estimand")

@@ -13,7 +13,7 @@ _SALTIRE = "M-.6,-1L0,-.4L.6,-1L1,-.6L.4,0L1,.6L.6,1L0,.4L-.6,1L-1,.6L-.4,0L-1,-
 
 
 class Look(NamedTuple):
-    """How an estimand is drawn."""
+    """An estimand's colour and point shape."""
 
     colour: str
     shape: str

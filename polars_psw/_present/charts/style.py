@@ -42,7 +42,7 @@ Chart: TypeAlias = alt.LayerChart | alt.FacetChart
 
 
 def checked_width(width: object) -> int | None:
-    """The option `width`. None leaves it to the chart."""
+    """The option `width`, checked, in pixels. None leaves it to the chart."""
     if width is None:
         return None
     pixels = check.whole("width", width, _LEAST_WIDTH)
@@ -76,11 +76,11 @@ class Rows:
         self.least_step = LINE_HEIGHT * max(map(line_count, self._texts.values()))
 
     def wrap(self, column: str) -> pl.Expr:
-        """A column of the labels, as the axis has them."""
+        """An expression for a column of these labels, wrapped as the axis shows them."""
         return pl.col(column).replace(self._texts)
 
     def channel(self, column: str, **options: Any) -> alt.Y:
-        """The axis, for a column that has been through `wrap`."""
+        """The y channel, for a column that has been through `wrap`."""
         centred = alt.ExprRef(f"-{LINE_HEIGHT / 2} * (length({_SPLIT}) - 1)")
         guide = alt.Axis(
             **_TEXT | options, title=None, ticks=False, domain=False, gridColor=GRID, labelPadding=6, labelLimit=0,
@@ -90,7 +90,7 @@ class Rows:
 
 
 def legend(title: str | None, labels: Sequence[str], span: float, **options: Any) -> alt.Legend:
-    """Above the chart, in as many columns as fit into `span` pixels. A label that is longer is wrapped."""
+    """A legend above the chart, in as many columns as fit into `span` pixels. A longer label is wrapped."""
     beside = 36 if options.get("symbolType") == "stroke" else 28  # the symbol and the gaps
     needs = [room(text) + beside for text in labels]
 
@@ -109,7 +109,10 @@ def legend(title: str | None, labels: Sequence[str], span: float, **options: Any
 
 
 def group_key(facts: DesignFacts, span: float, *, dashes: bool = False, **options: Any) -> dict[str, Any]:
-    """A colour for each group, under a legend that names the treatment. `dashes` survive printing in grey."""
+    """The channels that colour each group, with a legend that names the treatment.
+
+    `dashes` adds dash patterns, which survive printing in grey.
+    """
     names = group_names(facts)
     if dashes:
         options |= LINE_SYMBOLS
@@ -125,7 +128,10 @@ def group_key(facts: DesignFacts, span: float, *, dashes: bool = False, **option
 
 
 def estimand_key(data: pl.DataFrame, span: float) -> dict[str, Any]:
-    """Each estimand's colour and shape, under a legend. It is a fill, so that it shares no scale with the groups."""
+    """The channels that give each estimand its colour and shape, with a legend.
+
+    The colour is a fill, so that it shares no scale with the groups.
+    """
     names = distinct(data["estimand_label"])
     colours, shapes = zip(*looks(data["estimand"]).values(), strict=True)
     key = legend(None, names, span, symbolStrokeWidth=0, symbolSize=80)
@@ -162,14 +168,14 @@ def guide(**position: Any) -> alt.Chart:
 
 
 def no_result(field: str) -> alt.Chart:
-    """Says so in a panel where `field` is null throughout."""
+    """A layer that writes "No result" in each panel where `field` is null throughout."""
     empty = alt.Chart().transform_aggregate(known=f"valid({field})").transform_filter("datum.known == 0")
     chart: alt.Chart = empty.mark_text(text="No result", color=GREY, fontSize=12, fontStyle="italic", aria=False)
     return chart
 
 
 def across(data: pl.DataFrame) -> int:
-    """Panels in a row: one for each estimand, so that a subgroup keeps to its own."""
+    """The number of panels in a row: one for each estimand, so that each subgroup has a row of its own."""
     estimands, count = data["estimand"].n_unique(), data["panel"].n_unique()
     if estimands == 1 or estimands > 4:
         return 2 if count == 4 else min(3, count)
@@ -181,7 +187,7 @@ def panels(
     notes: Sequence[str] = (), margin: float = 40, free: Sequence[str] = (), own_axes: bool = False,
     annotated: annotations.Annotations = (),
 ) -> Chart:  # fmt: skip
-    """The layers, once for each value of `panel`, in the data's order and under its `panel_label`.
+    """A chart that repeats the layers for each value of `panel`, in the data's order and under its `panel_label`.
 
     The channels in `free` are scaled in each panel, and `own_axes` gives each both axes. `margin` is the room beside
     the panels, which the notes may use too. Columns that only serve the drawing go last: `*_label` and `drawn_*`.

@@ -48,7 +48,7 @@ def svg(chart: alt.TopLevelMixin) -> str:
 
 
 def _lines(element: re.Match[str]) -> Iterator[tuple[_Line, float]]:
-    """Those of a text element that are not empty, each with its distance below the first."""
+    """The lines of an SVG text element that are not empty, each with its distance below the first."""
     given = {name: html.unescape(value) for name, value in _ATTRIBUTE.findall(element[1])}
     size = float(given["font-size"].removesuffix("px"))
     font = (given["font-family"], size, given.get("font-weight", "normal"), given.get("font-style", "normal"))
@@ -60,7 +60,7 @@ def _lines(element: re.Match[str]) -> Iterator[tuple[_Line, float]]:
 
 
 def _widths(converter: Any, lines: list[_Line]) -> list[float]:
-    """As Vega measures them: it draws each line, and then a rectangle as wide as that."""
+    """Each line's width in pixels, as Vega measures it: it draws the line, and then a rectangle as wide as that."""
     fields = {"text": "text", "font": "font", "fontSize": "size", "fontWeight": "weight", "fontStyle": "style"}
     written = {channel: {"field": name} for channel, name in fields.items()}
     measured = {"width": {"signal": "datum.bounds.x2 - datum.bounds.x1"}}

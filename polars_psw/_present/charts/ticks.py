@@ -51,7 +51,7 @@ def _by_logit(probabilities: list[float]) -> dict[float, str]:
 
 
 def _powers_of_ten(powers: range) -> dict[float, str]:
-    """One half, and the scores that are so many powers of ten from 0 and from 1."""
+    """Tick labels, by logit, for 0.5 and for the scores 10⁻ᵖ and 1 − 10⁻ᵖ at each of the powers p."""
     labels = {0.0: "0.5"}
     for power in powers:
         place = round(math.log(10**power - 1), 9)

@@ -1,1 +1,1 @@
-"""The report: one HTML page, with no scripts and nothing to fetch. `document.html` is the way in."""
+"""The report: one HTML page, with no scripts and nothing to fetch. `document.html` is the entry point."""

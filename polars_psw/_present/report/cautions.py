@@ -86,7 +86,7 @@ class Explained:
 
 
 def in_words(cautions: Sequence[Caution], words: Words, outcomes: Sequence[Reach]) -> dict[str, Explained]:
-    """Each kind of warning, under its heading."""
+    """The warnings in plain words, grouped by code, under a heading for each."""
     found: dict[str, Explained] = {}
     for code in dict.fromkeys(caution.code for caution in cautions):
         cases = _cases([caution for caution in cautions if caution.code == code], words, outcomes)
@@ -101,7 +101,10 @@ def in_words(cautions: Sequence[Caution], words: Words, outcomes: Sequence[Reach
 
 
 def _cases(cautions: list[Caution], words: Words, outcomes: Sequence[Reach]) -> list[tuple[str, tuple[str, ...]]]:
-    """Each place with its passages. A finding that another repeats there at greater length is left to that one."""
+    """The warnings' cases, each as a phrase for where it arose and the passages of its message.
+
+    A finding that another repeats in the same place at greater length is left out.
+    """
     by_place: dict[str, list[tuple[str, ...]]] = {}
     for caution in cautions:
         analyses = [_TOPICS[topic].format(listed(words, _about(caution, outcomes))) for topic in caution.topics]
@@ -133,7 +136,7 @@ def _about(caution: Caution, outcomes: Sequence[Reach]) -> list[str]:
 
 
 def _where(subgroups: Sequence[Where], words: Words) -> str:
-    """Such as "Sex is Female and Site is Leeds; or Sex is Male and Site is York"."""
+    """Subgroups as a phrase, such as "Sex is Female and Site is Leeds; or Sex is Male and Site is York"."""
     distinct = list(dict.fromkeys(where.levels for where in subgroups))
     shown = "; or ".join(
         " and ".join(f"{words.column(column)} is {words.level(column, value)}" for column, value in levels)
@@ -153,7 +156,7 @@ def _passages(message: Message, words: Words) -> tuple[str, ...]:
 
 
 def _spelled(part: Part, words: Words) -> str:
-    """In plain words, with labels for names, and with no remedy."""
+    """A part of a message in plain words, with labels for names, and with no remedy."""
     match part:
         case Remedy():
             return ""

@@ -1,4 +1,4 @@
-"""The methods of the design: who was compared, and how they were weighted. They say nothing that was not done."""
+"""The report's Methods text on who was compared and how they were weighted. It says nothing that was not done."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,14 +33,14 @@ _WEIGHTS = {
 
 
 def listed(words: Words, columns: Sequence[str], word: str = "and") -> str:
-    """Some columns in a sentence; or how many covariates they are, if that would be long."""
+    """Some columns' labels joined as in a sentence; or how many covariates they are, if that would be long."""
     names = [words.column(name) for name in dict.fromkeys(columns)]
     return in_prose(names, word) if len(names) <= _MOST_NAMED else count(len(names), "covariate")
 
 
 @dataclass(frozen=True)
 class DesignMethods:
-    """Writes two paragraphs, as lists of sentences."""
+    """Writes the Methods paragraphs on the participants and on the weighting, as lists of sentences."""
 
     findings: ReportFindings
     words: Words
@@ -51,7 +51,7 @@ class DesignMethods:
         return self.findings.facts
 
     def participants(self) -> list[str]:
-        """The groups, any subset, and the missing values."""
+        """Sentences on the groups, any subset, and the missing values."""
         facts, words, gaps = self._facts, self.words, self.findings.gaps
         reference, *others = map(words.group, facts.groups)
         compared = f"{in_prose(others)} {'was' if len(others) == 1 else 'were each'} compared"
@@ -83,7 +83,7 @@ class DesignMethods:
         return sentences
 
     def weighting(self) -> list[str]:
-        """The scores, the weights, and the balance that they gave."""
+        """Sentences on the scores, the weights, and the balance that they gave."""
         weighted = [estimand for estimand in self.findings.estimands if estimand.name != "unweighted"]
         targets = [sentence for estimand in weighted for sentence in self._target(estimand)]
         return [*self._scores(), *targets, *self._other_factors(), *self._balance(weighted)]

@@ -1,4 +1,4 @@
-"""The sections on the design, which no outcome enters."""
+"""The report's sections on the design, which use no outcome."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,14 +12,14 @@ from polars_psw._present.tables.table_one import table_one_layout
 
 
 def table_one(exhibits: Exhibits) -> Iterator[str]:
-    """The covariates in each group, before and after weighting."""
+    """The section for Table 1: the covariates in each group, before and after weighting."""
     findings = exhibits.findings
     if findings.table_one is not None:
         yield exhibits.laid_out(table_one_layout(exhibits.labelled(findings.table_one)))
 
 
 def balance(exhibits: Exhibits) -> Iterator[str]:
-    """The Love plot, and its numbers."""
+    """The balance section: the Love plot, and its table."""
     result = exhibits.findings.balance
     if result is None:
         return
@@ -36,7 +36,7 @@ def _charts(exhibits: Exhibits) -> ChartResults:
 
 
 def overlap(exhibits: Exhibits) -> Iterator[str]:
-    """The scores and the weights."""
+    """The overlap section: histograms of the scores and of the weights."""
     yield exhibits.figure(
         lambda: histograms.scores(exhibits.labelled(_charts(exhibits).scores)),
         "Propensity scores in each group, before and after weighting.",
@@ -47,7 +47,7 @@ def overlap(exhibits: Exhibits) -> Iterator[str]:
 
 
 def score_model(exhibits: Exhibits) -> Iterator[str]:
-    """Its covariates, its coefficients and its calibration."""
+    """The score model's section: its covariates, coefficients and calibration."""
     facts = exhibits.facts
     if names := [exhibits.words.column(name) for name in dict.fromkeys(facts.scores.covariates)]:
         yield page.paragraph(f"Covariates: {'; '.join(names)}.")

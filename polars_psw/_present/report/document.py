@@ -17,7 +17,7 @@ from polars_psw._present.words import Words
 
 
 def html(findings: ReportFindings) -> str:
-    """The page. A section that has nothing to say is left out."""
+    """The report as an HTML page. A section that has nothing to say is left out."""
     exhibits, citations = Exhibits(_without_code(findings)), Citations()
     sections = {
         "Warnings": _warnings(exhibits),
@@ -38,7 +38,7 @@ def html(findings: ReportFindings) -> str:
 
 
 def _without_code(findings: ReportFindings) -> ReportFindings:
-    """With plain words as the label of each expression that the user gave none."""
+    """The findings with a label in plain words for each expression that the user did not label."""
     facts = findings.facts
     word_for = Words.of(facts).column
     plain = {text: in_plain_words(text, columns, word_for) for text, columns in findings.unnamed.items()}

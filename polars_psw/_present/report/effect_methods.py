@@ -1,4 +1,4 @@
-"""The methods of the estimates and of their errors. They say nothing that was not done."""
+"""The report's Methods text on the estimates and their standard errors. It says nothing that was not done."""
 
 from dataclasses import dataclass
 
@@ -39,7 +39,10 @@ def _contrasts(result: Result) -> str:
 
 @dataclass(frozen=True)
 class EffectMethods:
-    """Writes two paragraphs, as lists of sentences. Both are empty if nothing was estimated."""
+    """Writes the Methods paragraphs on the estimates and on their standard errors, as lists of sentences.
+
+    Both are empty if nothing was estimated.
+    """
 
     findings: ReportFindings
     words: Words
@@ -58,7 +61,7 @@ class EffectMethods:
         return bool(self._facts.rebalanced_on) or any(estimand.is_population for estimand in self.findings.estimands)
 
     def estimates(self) -> list[str]:
-        """What was estimated, and how."""
+        """Sentences on what was estimated, and how."""
         outcomes, survival, subgroups = self.findings.outcomes, self.findings.survival, self.findings.breakdown
         sentences = self._outcomes(outcomes) if outcomes else []
         if survival:
@@ -155,7 +158,7 @@ class EffectMethods:
         return sentences
 
     def errors(self) -> list[str]:
-        """The standard errors and the intervals."""
+        """Sentences on the standard errors and the confidence intervals."""
         names = ["estimate", "mean", "reference_mean", "df", "se_method"]
         tables = [table.select(name for name in names if name in table.columns) for table in self.findings.estimates]
         estimates = pl.concat(tables, how="diagonal").drop_nulls("estimate") if tables else pl.DataFrame()
@@ -212,7 +215,7 @@ class EffectMethods:
         return sentences
 
     def _counted(self) -> list[str]:
-        """The fitted steps, beside the scores, that an error counts."""
+        """The names of the fitted steps, beside the score model, that the standard errors allow for."""
         outcomes = self.findings.outcomes
         steps = {
             "the tilting": self._is_tilted,

@@ -26,18 +26,18 @@ _DETAILS = ("std_error", "df", "n_excluded", "se_method")  # the methods and the
 
 @dataclass(frozen=True)
 class Exhibits:
-    """A report's findings, and what presents them."""
+    """Renders a report's findings as HTML tables and figures."""
 
     findings: ReportFindings
 
     @property
     def facts(self) -> DesignFacts:
-        """Those of the design."""
+        """The facts of the report's design."""
         return self.findings.facts
 
     @property
     def words(self) -> Words:
-        """The design's own."""
+        """The labels for the design's names."""
         return Words.of(self.facts)
 
     def labelled(self, result: R) -> R:
@@ -45,13 +45,13 @@ class Exhibits:
         return replace(result, design=self.facts)
 
     def laid_out(self, layout: Layout) -> str:
-        """A table that has been laid out already."""
+        """The HTML of a table that has been laid out already."""
         return html(layout, _WIDTH)
 
     def table(
         self, frame: pl.DataFrame, title: str, *, notes: Sequence[str] = (), labels: Mapping[str, str] | None = None
     ) -> str:
-        """Any table of results. `labels` are better words for this table, where the user has given none."""
+        """The HTML of any table of results. `labels` apply to this table only, where the user has given none."""
         outcomes = self.findings.outcomes
         words = replace(self.words, labels={**(labels or {}), **self.facts.labels})
         layout = lay_out(
@@ -62,7 +62,7 @@ class Exhibits:
     def estimates(
         self, frame: pl.DataFrame, title: str, labels: Mapping[str, str] | None = None, notes: Sequence[str] = ()
     ) -> str:
-        """A table of estimates, with the columns that a paper prints."""
+        """The HTML of a table of estimates, with the columns that a paper prints."""
         details = [name for name in _DETAILS if name in frame.columns[len(self.facts.by) :]]
         if "se_method" in details and frame["se_method"].n_unique() > 1:
             details.remove("se_method")
@@ -70,7 +70,7 @@ class Exhibits:
         return self.table(frame.drop(details), title, labels=labels, notes=[*meaning, *notes, *repeats(self.facts)])
 
     def figure(self, draw: Callable[[], Chart], caption: str) -> str:
-        """A chart, unless there are too many subgroups."""
+        """The HTML of a chart with its caption; or a note, if there are too many subgroups to draw."""
         if self.findings.charts is None:
             return page.paragraph(f"No chart is drawn for more than {MOST_SUBGROUPS} subgroups.", "note")
         return page.figure(svg(draw()), caption)

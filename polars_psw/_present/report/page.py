@@ -1,4 +1,4 @@
-"""HTML. Every function here takes plain text and escapes it, unless its argument is named `markup`."""
+"""The report's HTML elements. Each function escapes the text that it takes, unless the argument is named `markup`."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -29,17 +29,17 @@ def text(value: str) -> str:
 
 
 def paragraph(value: str, kind: str | None = None) -> str:
-    """`kind` is a class of the style sheet."""
+    """An HTML paragraph. `kind` is its CSS class."""
     return f'<p class="{kind}">{text(value)}</p>' if kind else f"<p>{text(value)}</p>"
 
 
 def bullets(items: Iterable[str], kind: str) -> str:
-    """A list. `kind` is a class of the style sheet."""
+    """An HTML bulleted list. `kind` is its CSS class."""
     return f'<ul class="{kind}">{"".join(f"<li>{text(item)}</li>" for item in items)}</ul>'
 
 
 def warning(heading: str, lines: Sequence[str], closing: str) -> str:
-    """A box that stands out. Of many lines, the later ones are folded away."""
+    """A highlighted box for one kind of warning. Of many lines, the later ones are folded away."""
     parts = list(map(paragraph, lines))
     if len(parts) > _LINES_IN_VIEW + 1:
         parts[_LINES_IN_VIEW:] = [folded("More cases", "".join(parts[_LINES_IN_VIEW:]))]
@@ -59,7 +59,7 @@ def folded(summary: str, markup: str) -> str:
 
 
 def document(title: str, markup: dict[str, list[str]]) -> str:
-    """A page of the sections that have content."""
+    """The whole HTML document, with the sections that have content."""
     sections = ["\n".join([f"<h2>{text(heading)}</h2>", *parts]) for heading, parts in markup.items() if parts]
     return "\n".join([
         "<!DOCTYPE html>",

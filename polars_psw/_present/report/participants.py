@@ -33,7 +33,7 @@ _REASONS: dict[Reason, str] = {
 
 
 def participants(exhibits: Exhibits) -> Iterator[str]:
-    """The flow, any matching, and the effective sample sizes."""
+    """The section on who was included: the flow of participants, any matching, and the effective sample sizes."""
     findings = exhibits.findings
     rows = list(map(_step, findings.flow))
     for reach in findings.outcomes.reaches if findings.outcomes else ():
@@ -61,7 +61,7 @@ def _step(step: FlowStep) -> Row:
 
 
 def _branch(exhibits: Exhibits, reach: Reach, outcome: str) -> Iterator[Row]:
-    """From those who were weighted to those in one estimate. The lines add up."""
+    """The flow table's rows from those who were weighted to those in one outcome's estimates. The counts add up."""
     facts, weighted = exhibits.facts, exhibits.findings.flow[-1].rows
     causes = {
         "trimmed differently when the scores were refitted": facts.trim is not None,

@@ -22,7 +22,7 @@ def _forests(exhibits: Exhibits, result: Result, caption: str) -> Iterator[str]:
 
 
 def effects(exhibits: Exhibits) -> Iterator[str]:
-    """The groups compared on each outcome."""
+    """The section that compares the groups on each outcome."""
     found = exhibits.findings.outcomes
     if found is None:
         return
@@ -36,7 +36,7 @@ def effects(exhibits: Exhibits) -> Iterator[str]:
 
 
 def survival(exhibits: Exhibits) -> Iterator[str]:
-    """The groups compared on a time to an event."""
+    """The section that compares the groups on a time to an event."""
     found, facts = exhibits.findings.survival, exhibits.facts
     if found is None:
         return
@@ -53,7 +53,10 @@ def survival(exhibits: Exhibits) -> Iterator[str]:
 
 
 def _timed_table(exhibits: Exhibits, result: Result) -> str:
-    """Its `outcome` is the time, where a reader looks for the event."""
+    """The HTML table of a time-to-event result, with the event in its title.
+
+    The `outcome` column is dropped, since it names the time where a reader looks for the event.
+    """
     timing, shown = result.call.timing, result.table.drop("outcome")
     assert timing is not None
     event = curve_charts.event_name(exhibits.facts, timing)
@@ -67,7 +70,7 @@ def _timed_table(exhibits: Exhibits, result: Result) -> str:
 
 
 def subgroups(exhibits: Exhibits) -> Iterator[str]:
-    """Each effect at each level of each variable."""
+    """The section on subgroups: each effect at each level of each variable."""
     outcomes, timed = exhibits.findings.outcomes, exhibits.findings.survival
     caption = "Effects in subgroups. Judge a difference between them by the test of interaction."
     if outcomes and outcomes.subgroups is not None:
@@ -81,7 +84,7 @@ def subgroups(exhibits: Exhibits) -> Iterator[str]:
 
 
 def hidden_confounding(exhibits: Exhibits) -> Iterator[str]:
-    """The bounds, and the strength of confounding at which they reach no effect."""
+    """The section on hidden confounding: the bounds, and the strength at which they reach no effect."""
     found = exhibits.findings.outcomes
     if found is None or found.bounds is None or found.tipping_points is None:
         return

@@ -63,5 +63,5 @@ class Citations:
         return f"({'; '.join(names)})"
 
     def references(self) -> list[str]:
-        """Those that were cited, in full and in alphabetical order."""
+        """The full references of the sources that were cited, in alphabetical order."""
         return sorted(_SOURCES[name] for name in self._cited)

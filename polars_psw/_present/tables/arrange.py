@@ -1,4 +1,4 @@
-"""From a frame to its layout: the one way in, for `show`, the command and the report."""
+"""From a frame to its `Layout`: the one entry point for `show`, the command and the report."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -23,7 +23,7 @@ def lay_out(
     frame: pl.DataFrame, words: Words, *, digits: int | None = None, level: float | None = None,
     risks: Collection[str] | None = None, dates: Collection[str] = (), brief: bool = False,
 ) -> Layout:  # fmt: skip
-    """Any of our tables, whatever the user has done to it, or any other frame.
+    """The layout of any frame: one of our tables, whatever the user has done to it, or any other.
 
     `digits` is decimal places. The caller may know what a frame does not hold: the `level` of its intervals, the
     outcomes that are 0/1 (`risks`), and the variables of Table 1 that are `dates`. A `brief` layout is for a screen:
@@ -43,7 +43,10 @@ def lay_out(
 
 
 def _earliest_first(result: KnownFrame) -> pl.DataFrame:
-    """A Tudor design's tables begin with the matched sample. Unless they were sorted, what preceded it goes first."""
+    """The frame with its "unmatched" rows moved before the "unweighted" ones, unless the user has sorted it.
+
+    A Tudor design's tables begin with the matched sample, and a reader expects what preceded it first.
+    """
     if not result.has("estimand") or "unmatched" not in result.frame.get_column("estimand").cast(pl.String):
         return result.frame
     name = result.frame.get_column("estimand").cast(pl.String)
@@ -64,7 +67,7 @@ def _with_count(layout: Layout, shown: int, rows: int) -> Layout:
 
 
 def lay_out_result(result: Result) -> Layout:
-    """The layout of a result's table, which says what its call knew."""
+    """The layout of a result's table, with the labels, confidence level and 0/1 outcomes of its call."""
     call, facts = result.call, result.design
     words = replace(Words.of(facts), labels={**_LABELS.get(call.quantity, {}), **facts.labels})
     return lay_out(result.table, words, level=call.level, risks=call.binary)

@@ -42,7 +42,7 @@ class _Numbers(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """A group under a weighting: its values, or its SMD."""
+    """One column of Table 1: a group's values under a weighting, or its SMD."""
 
     estimand: str | None
     group: Any
@@ -54,7 +54,7 @@ _Variable = dict[str | None, _Line]  # by level
 
 
 def is_table_one(result: KnownFrame) -> bool:
-    """Whether it has what Table 1 needs, nothing that Table 1 has no place for, and no row twice."""
+    """Whether a frame has the columns that Table 1 needs, none that it has no place for, and no row twice."""
     keys = [name for name in ("estimand", "variable", "level", "group") if result.has(name)]
     if result.added or not result.has("variable", "level", "group", "mean"):
         return False
@@ -65,7 +65,10 @@ def is_table_one(result: KnownFrame) -> bool:
 
 
 def characteristics(result: KnownFrame) -> Layout:
-    """Variables, levels, weightings and groups come in the order in which they first appear, but "unmatched" first."""
+    """The layout of Table 1.
+
+    Variables, levels, weightings and groups come in the order in which they first appear, but "unmatched" first.
+    """
     by = [by_key(result, name) for name in result.by]
     parts: dict[tuple[str, ...], dict[str, _Variable]] = defaultdict(lambda: defaultdict(lambda: defaultdict(dict)))
     rows = zip(*map(result.values, ("estimand", "group", "variable", "level", *_Numbers._fields)), strict=True)
@@ -163,7 +166,7 @@ class _Part:
         return self._total_of_flags(column)
 
     def _total_of_flags(self, column: _Column) -> int | None:
-        """The size that each lone level's count and share imply, if that is one whole number, as it is unweighted."""
+        """A group's size as its levels' counts and shares imply it; None unless it is unweighted and they agree."""
         found = [line[column] for levels in self.variables.values() for line in levels.values() if column in line]
         implied = {round(own.n / own.mean, 6) + (own.n_missing or 0) for own in found if own.n and own.mean}
         if len(implied) != 1 or column.estimand not in _PLAIN:
@@ -172,7 +175,7 @@ class _Part:
         return int(size) if size.is_integer() else None
 
     def _counts_agree(self, column: _Column, total: int | None) -> bool:
-        """Whether each count gives its share, which it does not under sampling weights even when "unweighted"."""
+        """Whether each level's count matches its share. Under sampling weights it does not, even when "unweighted"."""
         if column.estimand not in (*_PLAIN, None):
             return False
         for levels in self.variables.values():
@@ -191,7 +194,7 @@ class _Part:
         return True
 
     def _counts(self, label: str, counts: dict[_Column, int | None], indent: int) -> Row:
-        """Counts are of rows, so they stand only under the plain columns, or else under the first weighting."""
+        """A row of counts. They count rows, so they stand only under the plain columns, or else the first weighting."""
         estimands = [column.estimand for column in self.columns]
         plain = [estimand for estimand in estimands if estimand in _PLAIN] or estimands[:1]
         cells = [fixed(counts.get(c), 0) if c.estimand in plain and not c.is_smd else "" for c in self.columns]

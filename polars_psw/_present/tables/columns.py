@@ -29,7 +29,7 @@ _MOST_STRANGERS = 12  # with more columns that are not ours, a frame is the user
 
 @dataclass(frozen=True, kw_only=True)
 class KnownFrame:
-    """A frame, with what its reader asked for and what the caller knows of it."""
+    """A frame to lay out, with the display options and what the caller knows of its contents."""
 
     frame: pl.DataFrame
     words: Words
@@ -47,18 +47,18 @@ class KnownFrame:
 
     @cached_property
     def by(self) -> list[str]:
-        """The columns before any of ours."""
+        """The columns before the first of ours, which are taken for the `by` columns."""
         names = self.frame.columns
         return names[: names.index(self.own[0])] if self.own else []
 
     @cached_property
     def added(self) -> list[str]:
-        """The rest, which the user must have added."""
+        """The columns that are neither ours nor `by` columns, which the user must have added."""
         return [name for name in self.frame.columns[len(self.by) :] if name not in self.own]
 
     @property
     def is_ours(self) -> bool:
-        """Whether it is a table of results, or a part of one."""
+        """Whether the frame is one of our tables of results, or a part of one."""
         if _ROW_WISE.intersection(self.frame.columns) or self.frame.width - len(self.own) > _MOST_STRANGERS:
             return False
         telling = bool(_TELLING.intersection(self.own)) or self.has("estimand")
@@ -70,7 +70,7 @@ class KnownFrame:
         return self.frame.height if self.limit is None else min(self.limit, self.frame.height)
 
     def has(self, *names: str) -> bool:
-        """Whether it has all these columns of ours."""
+        """Whether the frame has all these columns of ours."""
         return all(name in self.own for name in names)
 
     def column(self, name: str) -> pl.Series:
@@ -78,7 +78,7 @@ class KnownFrame:
         return self.frame.get_column(name).head(self.height)
 
     def values(self, name: str) -> list[Any]:
-        """One of our columns in those rows; all None if it is not there."""
+        """The values of one of our columns in the rows that are laid out; all None if it is not there."""
         if name not in self._lists:
             column = self.column(name) if self.has(name) else pl.Series([None] * self.height)
             if column.dtype.is_decimal():
@@ -87,7 +87,7 @@ class KnownFrame:
         return self._lists[name]
 
     def is_constant(self, *names: str) -> bool:
-        """Whether each of these columns that it has holds one value, in rows that are not laid out too."""
+        """Whether each of these columns, if present, holds one value in the whole frame."""
         columns = [self.frame.get_column(name) for name in names if name in self.frame.columns]
         return self.height > 0 and all(column.dtype != pl.Object and column.n_unique() == 1 for column in columns)
 

@@ -1,4 +1,4 @@
-"""The level of a table's intervals, which it does not hold, where its own numbers prove it."""
+"""Inferring the confidence level of a table's intervals from its numbers, since the table does not hold it."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -19,13 +19,16 @@ _TOLERANCE = 1e-8
 
 
 def interval_name(result: KnownFrame) -> str:
-    """Such as "95% CI"; or "CI" if the level is not known."""
+    """The heading of the intervals, such as "95% CI"; or "CI" if the level is not known."""
     level = _proven_level(result) if result.level is None else result.level
     return "CI" if level is None else f"{100 * level:.10g}% CI"
 
 
 def _proven_level(result: KnownFrame) -> float | None:
-    """Every interval must be its estimate ± a critical value × its error, on some scale, at the same round level."""
+    """The confidence level that the table's intervals imply, or None.
+
+    Every interval must be its estimate ± a critical value × its error, on some scale, at the same round level.
+    """
     found: set[float] = set()
     columns = map(result.values, ("estimate", "std_error", "conf_low", "conf_high", "df"))
     for estimate, error, low, high, df in zip(*columns, strict=True):

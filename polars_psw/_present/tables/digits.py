@@ -21,7 +21,7 @@ def sizes(values: Iterable[Number], above: float = 0.0) -> list[float]:
 
 
 def fixed(value: Number, places: int) -> str:
-    """To exactly so many places. A zero has no sign.
+    """A number as text, to exactly so many decimal places. A zero has no sign.
 
     >>> fixed(-4e-17, 3), fixed(-1234.56, 1), fixed(2e-9, 10), fixed(float("-inf"), 2), fixed(3e20, 0), fixed(None, 2)
     ('0.000', '−1,234.6', '0.0000000020', '−∞', '3.00×10²⁰', '–')
@@ -34,7 +34,9 @@ def fixed(value: Number, places: int) -> str:
 
 
 def readable(value: Number, places: int, noise: float = math.inf) -> str:
-    """To places that we chose. A value above `noise` gets more if it would read as zero, and a minute one a power.
+    """A number as text, to about so many decimal places.
+
+    A value above `noise` gets more places if it would read as zero, and a minute one gets a power of ten.
 
     >>> readable(0.0004, 2), readable(0.0004, 2, NOISE), readable(4e-17, 2, NOISE), readable(2.5e-9, 10)
     ('0.00', '0.0004', '0.00', '2.5×10⁻⁹')
@@ -51,7 +53,7 @@ def readable(value: Number, places: int, noise: float = math.inf) -> str:
 
 
 def written(value: Number, digits: int | None, places: int, noise: float = math.inf) -> str:
-    """To the user's `digits` if there are any, and otherwise as `readable` has it."""
+    """A number as text, to the user's `digits` if given, and otherwise as `readable` writes it."""
     return readable(value, places, noise) if digits is None else fixed(value, digits)
 
 
@@ -66,7 +68,7 @@ def are_years(locations: Iterable[Number], spreads: Iterable[Number]) -> bool:
 
 
 def per_cent(share: Number, digits: int | None) -> str:
-    """A share. By default only none reads as 0, and only all as 100.
+    """A share as a percentage. By default only a share of 0 reads as 0%, and only one of 1 as 100%.
 
     >>> per_cent(0.4567, None), per_cent(0.0001, None), per_cent(0.99999, None), per_cent(0.4567, 0)
     ('45.7%', '<0.1%', '>99.9%', '46%')
@@ -79,15 +81,16 @@ def per_cent(share: Number, digits: int | None) -> str:
 
 
 def places_of_largest(values: Iterable[Number], noise: float = NOISE) -> int:
-    """Those that give the largest value three significant digits."""
+    """The decimal places that give the largest value three significant digits."""
     found = sizes(values, noise)
     return decimals(max(found)) if found else USUAL_PLACES
 
 
 def evened(needs: Sequence[int | None], units: Sequence[Hashable], *, finest: bool = False) -> list[int | None]:
-    """Rows of one unit share the places that its middle row needs, unless a row's own need is far from that.
+    """Each row's decimal places, evened out among the rows of one unit.
 
-    With `finest` they share those of the finest row that is not far from the middle one.
+    They share the places that their median row needs, unless a row's own need is far from that. With `finest` they
+    share those of the finest row that is not far from the median one.
 
     >>> evened([2, 3, 2, None, 6, 0], "aaaaab")
     [3, 3, 3, 3, 5, 0]

@@ -13,7 +13,7 @@ _ERRORS_ACROSS = 4  # about the width of a 95% interval
 
 
 class Estimates:
-    """The numbers that are on the scale of each row's estimate."""
+    """Formats the numbers that are on the scale of each row's estimate: the estimate, its limits and its error."""
 
     def __init__(self, result: KnownFrame) -> None:
         self._result = result
@@ -27,21 +27,24 @@ class Estimates:
         self.places = self._places()
 
     def cells(self, name: str) -> list[str]:
-        """One column by itself."""
+        """The cells of one column."""
         return [self._text(name, value, row) for row, value in enumerate(self._result.values(name))]
 
     def ranges(self, low: str, high: str) -> list[str]:
-        """Two columns, as "1.2 to 3.4"."""
+        """The cells of two columns joined as a range, such as "1.2 to 3.4"."""
         pairs = zip(self.cells(low), self.cells(high), strict=True)
         return [NOTHING if first == last == NOTHING else f"{first} to {last}" for first, last in pairs]
 
     def with_intervals(self) -> list[str]:
-        """As "2.3 (1.2 to 3.4)"."""
+        """Each estimate with its interval, such as "2.3 (1.2 to 3.4)"."""
         pairs = zip(self.cells("estimate"), self.ranges("conf_low", "conf_high"), strict=True)
         return [NOTHING if estimate == limits == NOTHING else f"{estimate} ({limits})" for estimate, limits in pairs]
 
     def places_of_means(self) -> list[int]:
-        """An outcome's means have the places of their difference; failing that, enough to tell them apart."""
+        """The decimal places of each row's means.
+
+        They are those of its outcome's difference, or else those that give the largest mean three digits.
+        """
         result = self._result
         means: dict[Hashable, list[Number]] = defaultdict(list)
         of_differences: dict[Hashable, int] = {}
@@ -54,17 +57,20 @@ class Estimates:
         return [places[outcome] for outcome in result.values("outcome")]
 
     def _text(self, name: str, value: Number, row: int) -> str:
-        """A limit keeps its sign, however near 0 it is. An estimate that is small beside its interval may read as 0."""
+        """One cell's text.
+
+        A limit keeps its sign, however near 0 it is. An estimate that is small beside its interval may read as 0.
+        """
         if name == "estimate" and not self._ratios[row] and self._width(row):
             return written(value, self._result.digits, self.places[row])
         return written(value, self._result.digits, self.places[row], max(self._noise[row], self._floor(row)))
 
     def _floor(self, row: int) -> float:
-        """What is a millionth of the last place shown is zero in all but rounding."""
+        """The size below which a value is taken for rounding error: a millionth of the last place shown."""
         return 0.0 if self._ratios[row] and self._width(row) else math.pow(10, -self.places[row] - 6)
 
     def _width(self, row: int) -> float | None:
-        """That of the interval, or of the one that the error implies. None if there is none but rounding error."""
+        """The width of a row's interval, or of the one that its error implies; None if it is only rounding error."""
         estimate, error, low, high = (
             self._result.values(name)[row] for name in ("estimate", "std_error", "conf_low", "conf_high")
         )

@@ -20,7 +20,7 @@ _OUR_TERMS = {"intercept": "Intercept", "propensity": "Propensity score"}
 
 @dataclass(frozen=True)
 class Key:
-    """One thing that tells rows apart, in words. A label is empty where it does not apply."""
+    """A column that identifies rows, with each row's label. A label is empty where it does not apply."""
 
     column: str | None  # ours; None for the user's own
     name: str
@@ -29,12 +29,12 @@ class Key:
     speaks: bool = True  # whether a label makes sense without the name, as "Overlap weights" does and "3" does not
 
     def phrase(self, row: int) -> str:
-        """A label that can stand alone."""
+        """A row's label, with the key's name before it if it cannot stand alone."""
         return self.labels[row] if self.speaks else f"{self.name}: {self.labels[row]}"
 
 
 def keys_of(result: KnownFrame) -> list[Key]:
-    """Those of `by`, then ours in the order of the columns, and last the scale."""
+    """The table's keys: the `by` columns, then ours in the order of the columns, and last the scale."""
     words = result.words
     keys = [by_key(result, name) for name in result.by]
     for name in result.own:
@@ -48,7 +48,7 @@ def keys_of(result: KnownFrame) -> list[Key]:
 
 
 def by_key(result: KnownFrame, name: str) -> Key:
-    """A column of the user's own."""
+    """The key for one of the user's `by` columns."""
     labels = [visible(result.words.level(name, value)) for value in result.column(name)]
     return Key(None, result.words.column(name), labels, result.is_constant(name), speaks=False)
 
@@ -60,7 +60,7 @@ def _is_risk_table(result: KnownFrame) -> bool:
 
 
 def _is_timed(result: KnownFrame) -> bool:
-    """Whether its outcome is a column of times."""
+    """Whether the table's outcome is a time to an event."""
     return _is_risk_table(result) or set(result.values("scale")) == {"hazard_ratio"}
 
 
@@ -93,7 +93,7 @@ def _key(result: KnownFrame, name: str) -> Key:
 
 
 def _plain_number(value: Any) -> str:
-    """A time may have fifteen digits, of which seven tell it from its neighbours."""
+    """A bin, time or Γ as text. A time may have fifteen digits, of which seven tell it from its neighbours."""
     if isinstance(value, float) and abs(value) < 1e7:
         return np.format_float_positional(value, 7, fractional=False, trim="-")
     return level_name(value).replace("inf", "∞")
@@ -121,7 +121,10 @@ def _groups(result: KnownFrame, name: str) -> Key:
 
 
 def nested(keys: Sequence[Key]) -> tuple[list[Key], list[Key]]:
-    """Those that can head sections, outermost first, and those that are left to name each row. No row is moved."""
+    """Split the keys into those that can head sections, outermost first, and those left to name each row.
+
+    No row is moved.
+    """
     sections: list[Key] = []
     stubs = list(keys)
     while len(stubs) > 1:

@@ -10,7 +10,7 @@ from polars_psw._present.labels import printable
 
 @dataclass(frozen=True)
 class Heading:
-    """The top of one column."""
+    """The heading of one column."""
 
     text: str
     spans: tuple[str, ...] = ()  # the headings above it, outermost first; neighbours with the same ones share them
@@ -48,7 +48,7 @@ class Layout:
         return " ".join(map(as_sentence, self.facts))
 
     def printable(self) -> "Layout":
-        """The same, with control characters spelled out."""
+        """A copy of the layout with control characters spelled out."""
         headings = [Heading(printable(h.text), tuple(map(printable, h.spans)), h.words) for h in self.headings]
         rows = [Row(list(map(printable, row.cells)), row.indent, row.section) for row in self.rows]
         facts = list(map(printable, self.facts))
@@ -64,7 +64,7 @@ class Span(NamedTuple):
 
 
 def as_sentence(fact: str) -> str:
-    """With one full stop at its end."""
+    """The fact with one full stop at its end."""
     return fact if fact.endswith(".") else f"{fact}."
 
 

@@ -36,7 +36,10 @@ _MOST_STUBS = 2
 
 
 def listing(result: KnownFrame) -> Layout:
-    """What all rows share goes into the caption. Of the keys that vary, the outer ones head sections."""
+    """The layout of a table of results, with a line for each row.
+
+    What all rows share goes into the caption. Of the keys that vary, the outer ones head sections.
+    """
     keys = [key for key in keys_of(result) if key.column != "gamma" or not is_tipping_point(result)]
     estimate = "Mean" if result.has("p_joint") else "Estimate"
     if result.has("estimate", "scale") and keys[-1].constant:
@@ -79,7 +82,7 @@ def _joined(keys: Sequence[Key], height: int) -> Key:
 
 
 def _said_once(result: KnownFrame, measure: ShownColumn, paths: Sequence[list[str]]) -> ShownColumn:
-    """A value that belongs to a whole section stands in its first row only."""
+    """The column with a value that belongs to a whole section shown in its first row only."""
     if measure.name not in _OF_SECTIONS or not result.has(measure.name):
         return measure
     values = result.values(measure.name)

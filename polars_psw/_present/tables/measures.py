@@ -85,17 +85,17 @@ class ShownColumn:
 
 
 def is_tipping_point(result: KnownFrame) -> bool:
-    """Whether `gamma` is a finding. In `sensitivity` it names the row."""
+    """Whether the table is one of tipping points, where `gamma` is a finding. In `sensitivity` it names the row."""
     return not any(map(result.has, ("low", "high", "conf_low", "conf_high")))
 
 
 def measures_of(result: KnownFrame, estimate: str) -> list[ShownColumn]:
-    """Those of our columns that are not keys. `estimate` is what to call the estimate."""
+    """The formatted columns of findings, which are our columns that are not keys. `estimate` heads the estimate."""
     return list(_Measures(result, estimate).each())
 
 
 class _Measures:
-    """Makes them one at a time."""
+    """Formats a table's columns of findings, one at a time."""
 
     def __init__(self, result: KnownFrame, estimate: str) -> None:
         self._result = result
@@ -121,7 +121,7 @@ class _Measures:
                 yield ShownColumn(name, self._heading(name), self._cells(name))
 
     def _joined(self) -> Iterator[tuple[tuple[str, ...], ShownColumn]]:
-        """The columns that share a cell."""
+        """The columns that are shown as one, such as an estimate and its limits, each with the names that it joins."""
         result, estimates = self._result, self._estimates
         if result.has("estimate", "conf_low", "conf_high"):
             heading = Heading(f"{self._estimate} ({interval_name(result)})")
@@ -170,7 +170,7 @@ class _Measures:
 
 
 def _units(result: KnownFrame) -> list[Hashable]:
-    """What each row is measured in."""
+    """A key for each row's unit of measurement: its outcome, term and variable."""
     return list(zip(*map(result.values, ("outcome", "term", "variable")), strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Any other frame, and any column that the user added: its own names and values, with floats rounded."""
+"""The layout of a frame that is not ours, or of a column that the user added: as it is, with floats rounded."""
 
 import statistics
 
@@ -15,7 +15,7 @@ _MOST_CHARACTERS = 200
 
 
 def plain(result: KnownFrame) -> Layout:
-    """Every column as it is. Under a limit on rows, there is one on columns too."""
+    """The layout of a frame with every column as it is. Under a limit on rows, there is one on columns too."""
     names = result.frame.columns
     notes = []
     if result.limit is not None and len(names) > _MOST_COLUMNS:
@@ -27,7 +27,7 @@ def plain(result: KnownFrame) -> Layout:
 
 
 def plain_column(result: KnownFrame, name: str) -> ShownColumn:
-    """Whole numbers get no commas, since they may be years or identifiers."""
+    """One column, formatted as it is. Whole numbers get no commas, since they may be years or identifiers."""
     column = result.column(name)
     heading = Heading(result.words.column(name), words=not column.dtype.is_numeric())
     if column.dtype.is_float():
@@ -43,7 +43,7 @@ def plain_column(result: KnownFrame, name: str) -> ShownColumn:
 
 
 def _floats(column: pl.Series, digits: int | None) -> list[str]:
-    """Three digits of the middle value, and no place that is 0 in every row."""
+    """Floats as text, to the places that give the median size three digits, less any place that is 0 in every row."""
     values = column.to_list()
     found = sizes(values, NOISE)
     if not found:

@@ -1,4 +1,4 @@
-"""What `show` returns."""
+"""`ShownTable`, the printable table that `show` returns."""
 
 import os
 from functools import partial

@@ -14,7 +14,7 @@ _CODE = re.compile(r"[-\d.]+|true|false|yes|no", re.IGNORECASE)  # values that m
 
 
 def informed(result: KnownFrame) -> Words:
-    """The result's words, with what the table itself tells of its design."""
+    """The table's `Words`, with what its contents reveal of the design: covariates, matching and treatment column."""
     main_effects = {column_of(term) for term in _distinct(result, "term")}  # a product comes with those of its parts
     words = replace(result.words, columns={*result.words.columns, *main_effects})
     if "unmatched" in _distinct(result, "estimand"):
@@ -23,7 +23,7 @@ def informed(result: KnownFrame) -> Words:
 
 
 def group_heading(words: Words, value: Any) -> str:
-    """A group where nothing else says that it is one. A bare code, such as 1, gets a word before it."""
+    """A group's label as a column heading. A bare code, such as 1, gets a word before it."""
     name = words.group(value)
     if name != level_name(value) or not _CODE.fullmatch(name):
         return visible(name)
@@ -31,15 +31,16 @@ def group_heading(words: Words, value: Any) -> str:
 
 
 def visible(name: str) -> str:
-    """In quotes if it is empty, or has spaces that would not show."""
+    """The name, in quotes if it is empty or has spaces that would not show."""
     return name if name and name == name.strip() else f'"{name}"'
 
 
 def _labelled_treatment(result: KnownFrame) -> str | None:
-    """The one column whose labels fit the groups, if there is just one. Labels such as "group=1" settle the matter.
+    """The treatment column, inferred as the one column whose level labels fit the groups; or None.
 
-    A column that the table shows in another role is not the treatment. Of the rest, just one may have a label for any
-    group, and it must have them for each of at least two groups and for no other level.
+    Labels such as "group=1" settle the matter, and give None. A column that the table shows in another role is not the
+    treatment. Of the rest, just one may have a label for any group, and it must have them for each of at least two
+    groups and for no other level.
     """
     groups = {value for name in ("group", "reference") for value in _distinct(result, name)}
     spellings = {spelling: value for value in groups for spelling in (level_name(value), str(value))}

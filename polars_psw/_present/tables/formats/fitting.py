@@ -80,7 +80,7 @@ def _belongs(part: Row, whole: Row, stubs: int) -> bool:
 
 
 def _broken(row: Row, headings: Sequence[Heading], widths: Sequence[int], measure: Ruler) -> Row:
-    """If one cell of numbers is too wide, all those of the row break before their brackets, and so look alike."""
+    """The row with every cell of numbers broken before its bracket if any one is too wide, so that all look alike."""
     if row.section:
         return row
     cells = list(zip(row.cells, headings, widths, strict=True))
@@ -152,7 +152,7 @@ class _Splitter:
 
 
 def _narrowed(needs: Sequence[_Needs], width: int) -> list[int]:
-    """Take one unit at a time from the column where that wraps least."""
+    """Column widths narrowed to fit `width`, one unit at a time from the column where that wraps least."""
     widths = [min(need.full, max(width, need.least)) for need in needs]
     while extent(widths) > width:
         if loose := [i for i, need in enumerate(needs) if widths[i] > need.least]:

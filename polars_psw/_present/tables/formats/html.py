@@ -33,7 +33,7 @@ _LONG_WORD = 24
 
 
 def html(layout: Layout, width: int = _WIDTH) -> str:
-    """A fragment. A table that cannot be narrowed to `width` digits is split into blocks."""
+    """The table as an HTML fragment. One that cannot be narrowed to `width` digits is split into blocks."""
     layout = layout.printable()
     # A notebook's MathJax would read the text between two dollar signs as a formula.
     parts = ['<div class="psw-table tex2jax_ignore mathjax_ignore">']
@@ -46,12 +46,12 @@ def html(layout: Layout, width: int = _WIDTH) -> str:
 
 
 def styled(layout: Layout) -> str:
-    """A fragment that brings its own style, for a notebook."""
+    """The table as an HTML fragment with its own style sheet, for a notebook."""
     return f"<style>{CSS}</style>\n{html(layout)}"
 
 
 def page(layout: Layout) -> str:
-    """A whole document, which loads nothing."""
+    """The table as a whole HTML document, which loads nothing."""
     return "\n".join([
         "<!DOCTYPE html>",
         '<html lang="en"><head><meta charset="utf-8">',

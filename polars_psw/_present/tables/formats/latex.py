@@ -63,13 +63,13 @@ def latex(layout: Layout) -> str:
 
 
 def _escaped(text: str) -> str:
-    """Text that LaTeX prints and does not obey. A word too long for a column may break anywhere."""
+    """Text with LaTeX's special characters escaped. A word too long for a column may break anywhere."""
     words = unicodedata.normalize("NFC", text).split(" ")
     return " ".join((r"\allowbreak{}" if _is_long(word) else "").join(map(_spelled, word)) for word in words)
 
 
 def _numbers(cell: str) -> str:
-    """A box keeps each line of an interval whole."""
+    """A cell of numbers in LaTeX, with an `mbox` to keep each line of an interval whole."""
     lines = map(_escaped, cell.split("\n"))
     return r"\par ".join(rf"\mbox{{{line}}}" if " " in line or "(" in line else line for line in lines)
 

@@ -15,7 +15,7 @@ _LIST_MARK = re.compile(r"^(\w+(?=[.)] )|(?=[-+:=(]))")
 
 
 def markdown(layout: Layout) -> str:
-    """Markdown has no spanning headings, so each column's heading begins with those above it."""
+    """The table as Markdown. That has no spanning headings, so each column's heading begins with those above it."""
     layout = layout.printable()
     parts = [_bold(layout.title), _paragraph(layout.caption)]
     parts += ["\n".join(_table(block)) for block in blocks(layout, _WIDTH, on_paper)]
@@ -32,7 +32,7 @@ def _bold(text: str) -> str:
 
 
 def _paragraph(text: str) -> str:
-    """Its first word must not begin a list."""
+    """Text as a Markdown paragraph, escaped so that its first word does not begin a list."""
     return _LIST_MARK.sub(r"\1\\", _escaped(text.strip()))
 
 

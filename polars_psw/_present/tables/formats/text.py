@@ -64,7 +64,10 @@ def _boxes(block: TableBlock, row: Row) -> list[_Box]:
 
 
 def _indented(cell: str, indent: int, width: int) -> list[str]:
-    """Later lines hang by one space where that cuts no word, so that they are not taken for rows of their own."""
+    """A cell's wrapped and indented lines.
+
+    Later lines hang by one space where that cuts no word, so that they are not taken for rows of their own.
+    """
     margin = " " * min(STEP * indent, width // 2)
     room = width - len(margin)
     first, *rest = wrap(cell, room)

@@ -24,7 +24,7 @@ def word(layout: Layout) -> bytes:
 
 
 class _Document:
-    """A new document of python-docx, which is an optional package."""
+    """Builds a Word document with python-docx, which is an optional package."""
 
     def __init__(self, docx: Any) -> None:
         self._docx = docx
@@ -78,7 +78,7 @@ class _Document:
             self._row(self._cells(table, header=False), block, row)
 
     def _cells(self, table: Any, *, header: bool) -> Any:
-        """Those of a new row, which stays on one page. A header is repeated on each page."""
+        """Add a row that stays on one page, and return its cells. A header row is repeated on each page."""
         row = table.add_row()
         settings = row._tr.get_or_add_trPr()
         settings.append(self._element("cantSplit"))
@@ -87,7 +87,7 @@ class _Document:
         return row.cells
 
     def _merged(self, cells: Any) -> Any:
-        """One cell in the place of empty neighbours. The library's own merge searches the whole table each time."""
+        """Merge empty neighbouring cells into the first. The library's own merge searches the whole table each time."""
         first, *rest = cells
         first.width = sum(cell.width for cell in cells)
         first._tc.grid_span = len(cells)
@@ -124,6 +124,6 @@ class _Document:
         return rules
 
     def _element(self, tag: str, **attributes: object) -> Any:
-        """A setting that python-docx has no property for."""
+        """A raw XML element, for a setting that python-docx has no property for."""
         oxml = self._docx.oxml
         return oxml.OxmlElement(f"w:{tag}", {oxml.ns.qn(f"w:{name}"): str(value) for name, value in attributes.items()})

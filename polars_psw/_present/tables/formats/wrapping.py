@@ -12,7 +12,7 @@ _BROAD = frozenset("mw%−×<>=+&@#∞")
 
 
 def on_screen(text: str) -> int:
-    """In a terminal's cells: East Asian characters take two, and accents none."""
+    """A text's width in a terminal's cells: East Asian characters take two, and accents none."""
     if text.isascii():
         return len(text)
     from rich.cells import cell_len
@@ -21,7 +21,7 @@ def on_screen(text: str) -> int:
 
 
 def on_paper(text: str) -> int:
-    """In a proportional font, on the generous side."""
+    """A text's width in a proportional font, in digits, on the generous side."""
     broad = sum(mark in _BROAD or mark.isupper() for mark in text)
     narrow = sum(mark in _NARROW for mark in text)
     return math.ceil(on_screen(text) + 0.65 * broad - 0.25 * narrow)
@@ -42,7 +42,7 @@ def words_of(text: str) -> list[str]:
 
 
 def wrap(text: str, width: int) -> list[str]:
-    """Lines for a terminal. A word that is too long for one is cut, and a number never is.
+    """Text wrapped into lines for a terminal. A word that is too long for one is cut, and a number never is.
 
     >>> wrap("Inverse probability weights", 20), wrap("1,234,567 participants", 8)
     (['Inverse probability', 'weights'], ['1,234,567', 'particip', 'ants'])
