@@ -27,28 +27,28 @@ def _must_be(name: Part, demand: str, value: object) -> DataError:
 
 
 def choice(name: Part, value: object, options: Iterable[str]) -> str:
-    """One of these words."""
+    """Check that the value is one of the strings in `options`, and return it."""
     if not isinstance(value, str) or value not in options:
         raise _must_be(name, f"one of {listing(options, 12)}", value)
     return value
 
 
 def flag(name: Part, value: object) -> bool:
-    """True or False, and nothing that merely counts as one of them."""
+    """Check that the value is True or False, not merely truthy or falsy, and return it."""
     if not isinstance(value, bool | np.bool_):
         raise _must_be(name, "True or False", value)
     return bool(value)
 
 
 def whole(name: Part, value: object, least: int) -> int:
-    """An integer from `least` up."""
+    """Check that the value is an integer of at least `least`, and return it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise _must_be(name, f"a whole number of at least {least}", value)
     return int(value)
 
 
 def between(name: Part, value: object, low: float, high: float = math.inf, *, closed: bool = False) -> float:
-    """A finite number strictly inside the bounds; `closed` allows the lower one."""
+    """Check that the value is a finite number in (low, high), or with `closed` in [low, high), and return it."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number = float(value)
         if low < number < high or (closed and number == low):
@@ -58,14 +58,14 @@ def between(name: Part, value: object, low: float, high: float = math.inf, *, cl
 
 
 def text(name: Part, value: object) -> str:
-    """A string that is not empty."""
+    """Check that the value is a non-empty string, and return it."""
     if not isinstance(value, str) or not value:
         raise _must_be(name, "a non-empty string", value)
     return value
 
 
 def several(value: Any) -> list[Any]:
-    """One thing or many, as a list."""
+    """A single value or a collection, as a list. None gives an empty list, and a set is sorted."""
     if value is None:
         return []
     if isinstance(value, set | frozenset):
@@ -83,7 +83,7 @@ def frozen(value: Any) -> Any:
 
 
 def labels(value: object) -> dict[str, str]:
-    """The option `labels`, as a copy."""
+    """Check that the option `labels` maps names to non-empty text, and return a copy."""
     if value is None:
         return {}
     example = '{"bmi": "Body mass index", "sex=F": "Women"}'
@@ -98,7 +98,7 @@ def labels(value: object) -> dict[str, str]:
 
 
 def byte_size(name: Part, value: object) -> int:
-    """Bytes, from a number or from text.
+    """A size in bytes, from a number or from text with a unit.
 
     >>> byte_size("limit", "1.5 GB"), byte_size("limit", "2KiB")
     (1500000000, 2048)

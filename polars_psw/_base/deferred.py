@@ -17,7 +17,7 @@ Producer = Callable[[list[str]], Iterable[pl.DataFrame]]
 
 
 def result(schema: pl.Schema, produce: Producer, *, eager: bool) -> pl.DataFrame | pl.LazyFrame:
-    """What `produce` gives, now if `eager` and otherwise on collection."""
+    """The batches from `produce` as one frame: a DataFrame if `eager`, or else a LazyFrame that defers the work."""
     if not eager:
         return lazy(schema, produce)
     names = schema.names()
@@ -56,7 +56,7 @@ def _select(frame: pl.DataFrame, names: list[str]) -> pl.DataFrame:
 def _patiently(
     work: Callable[[], Iterable[pl.DataFrame]], empty: pl.DataFrame
 ) -> Generator[pl.DataFrame, None, Iterable[pl.DataFrame]]:
-    """Work on another thread while handing Polars empty frames.
+    """Run `work` on another thread and return its result, yielding empty frames to Polars in the meantime.
 
     After Ctrl-C, Polars stops asking for frames but tells its sources nothing. So the work stops when nobody has asked
     for a second, and starts again if somebody does.

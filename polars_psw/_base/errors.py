@@ -14,7 +14,7 @@ from polars_psw._base.messages import Message, Part
 
 
 class _Coded(Exception):
-    """What errors and warnings share: a message in parts, and a code."""
+    """The base class of errors and warnings, which holds a message in parts and a code."""
 
     def __init__(self, *parts: Part, code: str = "other") -> None:
         self._message = Message(*parts)
@@ -93,7 +93,7 @@ class PswWarning(_Coded, UserWarning):
 
 
 def message_of(problem: PswError | PswWarning) -> Message:
-    """The parts of an error or a warning, to quote in another or to spell for the command line."""
+    """The `Message` of an error or a warning, to quote in another or to spell for the command line."""
     return problem._message
 
 

@@ -1,6 +1,6 @@
 """The text of errors and warnings.
 
-A message is a row of parts. Besides plain text, it names things as values, and each front end spells them in its own
+A message is a list of parts. Besides plain text, it names things as values, and each front end spells them in its own
 way. Python's spelling is here, the command's is in `_cli/messages.py`, and the report's in `_present/report/`.
 
 - An `Option`, a `Function`, a `Method` or a `Formula` is something that the user may type.
@@ -132,7 +132,7 @@ class AllKnown:
 
 @dataclass(frozen=True)
 class Name:
-    """Something of the user's that a message names. As a string it is quoted, if it is text."""
+    """A column, term, level, group or estimand that a message names. As a string it is quoted, if it is text."""
 
     kind: NameKind
     value: object
@@ -143,7 +143,7 @@ class Name:
 
 @dataclass(frozen=True)
 class Word:
-    """A word that someone with a dataframe at hand knows, and that the report replaces by a plainer one."""
+    """A dataframe term in a message, such as "row", which the report replaces by a plainer word."""
 
     text: str
 
@@ -153,7 +153,7 @@ class Word:
 
 @dataclass(frozen=True, init=False)
 class Message:
-    """Parts in a row. As a string it is in Python's spelling.
+    """The text of an error or a warning, as a sequence of parts. `str` gives it in Python's spelling.
 
     >>> print(Message("Pass ", Option("trim", 0.1), Message(", or use ", Option("subset"), ".")))
     Pass trim=0.1, or use subset.
@@ -172,7 +172,7 @@ class Message:
         return hash(str(self))  # an option's value may be a list
 
     def names(self, kind: NameKind) -> list[object]:
-        """The values of the names of one kind that it gives."""
+        """The values of the message's `Name` parts of one kind, including those in nested messages."""
         found: list[object] = []
         for part in self.parts:
             if isinstance(part, Message):
@@ -198,7 +198,7 @@ class Remedy(Message):
 
 
 class Consequence(Message):
-    """Whole sentences that follow a finding, and say what it means for the results."""
+    """The part of a message that says, in whole sentences, what the problem means for the results."""
 
 
 class InPython(Message):
@@ -243,18 +243,18 @@ def listing(values: Iterable[object], most: int = 8) -> str:
 
 
 def name_list(kind: NameKind, values: Iterable[object], most: int = 8) -> Message:
-    """`listing` for names of one kind."""
+    """A comma-separated list of `Name` parts of one kind, cut off after `most` with "and N more"."""
     names = [Name(kind, value) for value in values]
     return Message(joined(", ", names[:most]), and_more(len(names) - most))
 
 
 def and_more(rest: int) -> str:
-    """The end of a list that leaves so many out; no text if that is not above 0."""
+    """The text " and N more" that ends a shortened list; empty if `rest` is not above 0."""
     return f" and {rest:,} more" if rest > 0 else ""
 
 
 def count_rows(n: float) -> Message:
-    """`count` for rows that the report calls participants."""
+    """A count such as "3 rows", with the noun as a `Word` so that the report can say "participants"."""
     return say("1 {row}") if n == 1 else say("{n:,} {rows}", n=int(n))
 
 

@@ -27,10 +27,10 @@ def preferring(wanted: bool | None) -> Iterator[None]:
 
 
 class Progress:
-    """Counts rows read, until a step that knows its own length calls `expect`."""
+    """A progress bar. It counts rows read, until a step that knows its own length calls `expect`."""
 
     def __init__(self, wanted: bool | None = None) -> None:
-        """With None, the bar shows in a terminal or a notebook."""
+        """Make a bar that shows if `wanted`. With None it follows `preferring`, or shows in a terminal or notebook."""
         wanted = _preferred.get() if wanted is None else wanted
         terminal = sys.stderr is not None and sys.stderr.isatty()
         self._wanted = (terminal or "ipykernel" in sys.modules) if wanted is None else wanted
@@ -39,7 +39,7 @@ class Progress:
         self._done, self._total, self._unit = 0, 0, "rows"
 
     def expect(self, count: int, unit: str) -> None:
-        """Count these units from now on, of which this many more are to come."""
+        """Switch the bar to counting `unit`, and add `count` to its expected total."""
         if unit != self._unit:
             self.close()
             self._done, self._total, self._unit = 0, 0, unit

@@ -21,7 +21,10 @@ class Interrupts:
 
     @classmethod
     def handle(cls, *_: object) -> None:
-        """Outside the command, die at once: an import might swallow an exception, or report it as its own failure."""
+        """Handle SIGINT: raise `KeyboardInterrupt` while the command runs, and otherwise exit at once.
+
+        Outside the command, an import might swallow an exception, or report it as its own failure.
+        """
         if cls.are_caught:
             raise KeyboardInterrupt
         try:

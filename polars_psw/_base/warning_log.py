@@ -10,14 +10,14 @@ from polars_psw._base.messages import Message, Part, and_more, joined, listing, 
 
 @dataclass(frozen=True, kw_only=True)
 class Where:
-    """Some of a design's rows. With no conditions it stands for them all, and is false.
+    """The conditions that say which rows a warning is about. With none it stands for all rows, and is false.
 
     >>> print(Where(levels=(("sex", "F"), ("site", 2)), known=("pain",)))
     sex='F', site=2 and 'pain' is known
     """
 
     levels: tuple[tuple[str, object], ...] = ()  # the label of each column that makes the subgroup, with its value
-    known: tuple[str, ...] = ()  # the labels of columns with gaps, in which these rows have a value
+    known: tuple[str, ...] = ()  # the labels of columns with missing values, in which these rows have a value
 
     def __bool__(self) -> bool:
         return bool(self.levels or self.known)
@@ -51,7 +51,7 @@ class WarningLog:
         self._pending: dict[str, dict[Message, dict[Where, None]]] = {}  # by code and then by message
 
     def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
-        """Note a warning about some rows. With `once`, say nothing if all those facts have been told."""
+        """Record a warning about some rows. It is skipped if every key in `once` has been recorded before."""
         if once is None or not self._said.issuperset(once):
             self._said.update(once or [])
             noted = LoggedWarning(code=code, where=where, message=Message(message))
@@ -59,7 +59,7 @@ class WarningLog:
             self._pending.setdefault(code, {}).setdefault(noted.message, {})[where] = None
 
     def add_failure(self, where: Where, failure: FitError) -> None:
-        """Note that some rows have no results, and why."""
+        """Record the warning that some rows have no results because their fit failed."""
         self.add("no_fit", where, say("the results {are null}. {reason}", reason=message_of(failure)))
 
     def pending(self) -> list[LoggedWarning]:
@@ -72,7 +72,7 @@ class WarningLog:
         ]
 
     def flush(self) -> None:
-        """Give the warnings that have been noted."""
+        """Issue the pending warnings, one for each code."""
         warnings = {code: _joined(messages) for code, messages in self._pending.items()}
         self._pending = {}
         for code, message in warnings.items():

@@ -34,7 +34,7 @@ def checked_by(check: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Name the path in whatever the system raises, and tell a full disk from other faults."""
+    """Turn any `OSError` into a `DataError` that names the path, and tells a full disk from other faults."""
     try:
         yield
     except OSError as error:
@@ -49,7 +49,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Give a draft to write, which takes the file's place in one step if the block ends well."""
+    """Yield a temporary path to write to, which atomically replaces `path` if the `with` block raises nothing."""
     target = Path(path).expanduser().resolve()
     draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
     if target.exists() and not target.is_file():
@@ -73,7 +73,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def copy_permissions(old: Path, new: Path) -> None:
-    """Its mode, and also its owner and group as far as this user may set them."""
+    """Copy the file mode from `old` to `new`, and also the owner and group as far as this user may set them."""
     status = old.stat()
     for owner in (status.st_uid, -1) if sys.platform != "win32" else ():
         with suppress(OSError):
@@ -101,7 +101,7 @@ def sink_parquet(frame: pl.LazyFrame, file: IO[bytes], metadata: dict[str, str] 
 
 
 class _WatchedFile(io.RawIOBase):
-    """Passes bytes on to a file, and keeps the error if that fails."""
+    """A file wrapper that records the `OSError` of a failed write."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

@@ -1,4 +1,4 @@
-"""Batches, which hold a source's columns, and blocks, which are the runs of their rows that tasks see."""
+"""Batches, which hold a source's columns, and blocks, which are the rows of a batch that a task sees."""
 
 import threading
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -19,11 +19,11 @@ Positions: TypeAlias = range | Ints  # of rows in a batch; a selection's are in 
 
 # Large enough that NumPy's overhead and the GIL vanish, small enough that a pass over a block stays in cache.
 BLOCK_ROWS = 32_000
-SMALL_ROWS = 4_000  # up to here, the fixed costs of a visit to a subgroup outweigh its arithmetic
+SMALL_ROWS = 4_000  # up to here, the fixed costs of a pass over a subgroup outweigh its arithmetic
 
 
 class ColumnData:
-    """One column of a batch, in at least one of three forms. The others are made when they are first needed."""
+    """One column of a batch, as a Series, a NumPy array or level codes. Missing forms are made when first needed."""
 
     __slots__ = ("array", "levels", "series")
 
@@ -55,15 +55,15 @@ class Batch:
 
     @classmethod
     def of(cls, frame: pl.DataFrame) -> "Batch":
-        """The frame's columns, with no copy."""
+        """A batch of the frame's columns, with no copy."""
         return cls({series.name: ColumnData(series=series) for series in frame.get_columns()}, frame.height)
 
     def block(self) -> "Block":
-        """All of its rows."""
+        """A block of all the batch's rows."""
         return Block(self, range(self.height))
 
     def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Something that many of its blocks draw on, computed once."""
+        """The result of `compute`, cached on the batch under `key` so that all its blocks share it."""
         with self._lock:
             if key not in self._shared:
                 self._shared[key] = compute()
@@ -89,7 +89,10 @@ class Block:
     """Some rows of a batch. A column is fetched only when it is asked for, so a block costs nothing to make."""
 
     def __init__(self, batch: Batch, rows: Positions, start: int = 0, shelf: Shelf | None = None) -> None:
-        """`start` numbers its first row within the selection. What lasts beyond this visit is kept on `shelf`."""
+        """Make a block of the batch's `rows`.
+
+        `start` is the number of its first row within the selection. `shelf` keeps values that last beyond this visit.
+        """
         self.batch = batch
         self.rows = rows
         self.start = start
@@ -100,7 +103,7 @@ class Block:
 
     @property
     def index(self) -> slice | Ints:
-        """Picks its rows out of an array over the whole batch."""
+        """The slice or index array that picks the block's rows out of an array over the whole batch."""
         return slice(self.rows.start, self.rows.stop, self.rows.step) if isinstance(self.rows, range) else self.rows
 
     def series(self, key: str) -> pl.Series:
@@ -146,7 +149,7 @@ class Block:
         return self.memo(key, lambda: self.array(key).astype(np.float64, copy=False))
 
     def memo(self, key: Hashable, compute: Callable[[], T], *, lasting: bool = False) -> T:
-        """Compute once for this visit; or, if `lasting` and memory allows, once for all passes."""
+        """The result of `compute`, cached for this visit; or for all passes, if `lasting` and memory allows."""
         if key not in self._scratch:
             if lasting and (shelf := self._shelf) is not None:
                 self._scratch[key] = shelf.store.memo(shelf.rows, (key, self.start, self.height), compute)
@@ -160,11 +163,14 @@ class Block:
         return len(self._scratch)
 
     def space(self, key: Hashable, width: int) -> Floats | None:
-        """Room (width × rows) for an array that will be kept, if it can be had from an allocation for the whole run."""
+        """Uninitialised space (width × rows) for an array that will be kept, or None if there is none to be had.
+
+        It is the block's part of one allocation for the long block that it was split from.
+        """
         return None if self._arena is None else self._arena.share(key, width, self)
 
     def split(self, most: int = BLOCK_ROWS) -> list["Block"]:
-        """The same rows in blocks of equal height, near `most`."""
+        """Split the block into consecutive blocks of equal height, near `most`."""
         size = -(-self.height // max(1, round(self.height / most)))
         blocks = [
             Block(self.batch, self.rows[first : first + size], self.start + first, self._shelf)
@@ -177,14 +183,14 @@ class Block:
         return blocks
 
     def take(self, rows: slice | Ints) -> "Block":
-        """Some of its rows, by their places in it. Nothing is kept for them."""
+        """A block of the rows at these positions in this block. Nothing is cached for it between passes."""
         if isinstance(rows, slice):
             return Block(self.batch, self.rows[rows])
         own = self.rows
         return Block(self.batch, own.start + own.step * rows if isinstance(own, range) else own[rows])
 
     def again(self) -> "Block":
-        """The same rows with nothing remembered, for another visit."""
+        """A copy of the block with an empty `memo` cache, for another visit."""
         block = Block(self.batch, self.rows, self.start, self._shelf)
         block._arena = self._arena
         return block
@@ -195,7 +201,7 @@ def _numbers(series: pl.Series) -> NDArray[Any]:
 
 
 def _is_an_array(series: pl.Series) -> bool:
-    """Whether NumPy can see it with no copy."""
+    """Whether NumPy can view the series with no copy."""
     plain = is_native(series.dtype) and series.dtype != pl.Boolean
     return plain and series.n_chunks() == 1 and not series.has_nulls()
 
@@ -205,7 +211,10 @@ def _as_array(rows: Positions) -> Ints:
 
 
 class _Arena:
-    """One allocation for all blocks of a run. A large allocation gets huge pages, which fill several times faster."""
+    """One allocation that the pieces of a long block share.
+
+    A large allocation gets huge pages, which fill several times faster.
+    """
 
     def __init__(self, shelf: Shelf, start: int, height: int) -> None:
         self._shelf = shelf
@@ -216,7 +225,10 @@ class _Arena:
         self._lock = threading.Lock()
 
     def share(self, key: Hashable, width: int, block: Block) -> Floats | None:
-        """The block's part. It is given once, so that two threads never fill the same one."""
+        """The block's part (width × rows) of the allocation; None if memory is short or the part is already taken.
+
+        Each part is given once, so that two threads never fill the same one.
+        """
         with self._lock:
             if key not in self._spaces:
                 size = width * self._height

@@ -15,10 +15,10 @@ _SIEVE = 1 << 20
 
 
 class Counts:
-    """Rows for each combination of keys, as a sum over batches."""
+    """The number of rows for each combination of keys, as a sum over batches."""
 
     def __init__(self, frame: pl.DataFrame, keys: Sequence[str], copies: pl.Series | None = None) -> None:
-        """Each row counts once, or else as often as `copies` says. One that has none is not there at all."""
+        """Count the frame's rows by `keys`: each once, or as often as `copies` says. A row with none is left out."""
         self._keys = list(dict.fromkeys(keys))
         if copies is None:
             self._parts = [frame.group_by(self._keys).agg(pl.len().cast(pl.Int64).alias(ROWS))]
@@ -41,7 +41,7 @@ class Counts:
 
 
 def row_hashes(frame: pl.DataFrame) -> Ints:
-    """Hashes of the values, which the codes of a categorical are not: those differ between processes."""
+    """Each row's hash. Categoricals are hashed as text, since their codes differ between processes."""
     if any(isinstance(dtype, pl.Categorical) for dtype in frame.dtypes):
         frame = frame.with_columns(cs.categorical().cast(pl.String))
     return frame.hash_rows().to_numpy()
@@ -73,7 +73,7 @@ class Grouping:
         return numbers
 
     def sieve(self, numbers: Sequence[int]) -> Callable[[pl.DataFrame], Ints]:
-        """What gives the places of a frame's rows that have one of these numbers. It is quick where few do."""
+        """A function from a frame to the positions of its rows that have one of these numbers. Quick if few do."""
         wanted = np.sort(self._hashes[np.isin(self._order, numbers)])
         possible = np.zeros(_SIEVE, dtype=bool)  # by a hash's last bits, which clears most rows without a search
         possible[wanted % _SIEVE] = True

@@ -14,7 +14,7 @@ _GLANCE = 1000  # so many rows mostly show every level, and confirming that is q
 
 @dataclass(frozen=True)
 class LevelCodes:
-    """Row i holds `values[codes[i]]`. The last of the values is null, and some may not occur."""
+    """A dictionary-encoded column: row i holds `values[codes[i]]`. The last value is null, and some may not occur."""
 
     values: pl.Series
     codes: Ints
@@ -26,7 +26,7 @@ class LevelCodes:
 
 
 def code_levels(columns: Sequence[pl.Series]) -> list[LevelCodes]:
-    """The codes of each column. They are of one length, and are done in one query so that Polars shares them out."""
+    """Dictionary-encode columns of equal length, in one query so that Polars does them in parallel."""
     frame = pl.DataFrame([column.alias(str(i)) for i, column in enumerate(columns)])
     found = _code(frame, frame[np.arange(0, frame.height, max(1, frame.height // _GLANCE))])
     missed = [

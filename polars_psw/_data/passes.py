@@ -33,7 +33,7 @@ def quiet_numerics() -> Iterator[None]:
 
 
 class Workers:
-    """The calling thread and some helpers, for the length of a `with` block.
+    """A thread pool of the calling thread and some helpers, for the length of a `with` block.
 
     They are plain threads, because the standard library's pools refuse work once the main thread has ended.
     """
@@ -53,7 +53,7 @@ class Workers:
             helper.join()
 
     def map(self, function: Callable[[T], Any], items: Sequence[T]) -> list[Any]:
-        """The function of each item, in order."""
+        """Apply `function` to the items in parallel, and return the results in order."""
         helpers = self._start(min(self.threads, len(items)) - 1)
         if helpers < 1:
             return list(map(function, items))
@@ -90,7 +90,7 @@ class Workers:
         return results
 
     def _start(self, wanted: int) -> int:
-        """Have this many helpers, if the interpreter still starts threads, and say how many there are."""
+        """Start helper threads up to `wanted`, if the interpreter still allows it, and return how many can be used."""
         while len(self._helpers) < wanted:
             helper = threading.Thread(target=self._serve, name="psw", daemon=True)
             try:
@@ -113,7 +113,7 @@ def selection_of(task: Task) -> RowFilter:
 
 
 class Pass:
-    """The sums of some tasks. They are added in row order, so the number of threads changes no digit."""
+    """The running sums of one pass's tasks. They are added in row order, so threads change no digit."""
 
     def __init__(self, tasks: list[Task], workers: Workers) -> None:
         self._tasks = tasks
@@ -126,7 +126,7 @@ class Pass:
         self.heights = dict.fromkeys(self.selections, 0)  # the rows of each that `stream` has met
 
     def stream(self, batches: Sequence[Batch]) -> None:
-        """Visit each selection's share of the source's next batches."""
+        """Add the source's next batches to the sums, giving each task the rows of its own selection."""
         runs = []
         waiting, most = 0, sum(batch.height for batch in batches)
         for selection in self.selections:
@@ -149,7 +149,7 @@ class Pass:
             self.sums[index] = add(self.sums[index], perform(self._tasks[index], block))
 
     def visit(self, runs: Sequence[tuple[RowFilter, Block]]) -> None:
-        """Add runs of rows to the sums of their selections' tasks."""
+        """Add long blocks to the sums of their selections' tasks, sharing the pieces among the threads."""
         work: list[tuple[Block, list[int]]] = []
         for selection, run in runs:
             if not run.height:
@@ -173,7 +173,7 @@ class Pass:
                 self.sums[index] = add(self.sums[index], result)
 
     def _shared_out(self, work: list[tuple[Block, list[int]]]) -> list[tuple[Block, list[int]]]:
-        """With fewer blocks than threads, as in a bootstrap of small data, a block's tasks are divided too."""
+        """The work, with each block's tasks divided if there are fewer blocks than threads, as in a small bootstrap."""
         shares = self._workers.threads // max(1, len(work))
         if shares < 2:
             return work

@@ -17,18 +17,18 @@ _MANY_PIECES = 32
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowFilter:
-    """The rows of one subgroup that pass a test. Two selections are equal if they stand for the same rows."""
+    """A selection: the rows of one subgroup that pass a test. Two are equal if they stand for the same rows."""
 
     keep: pl.Expr | None = None  # None keeps every row
     complete: frozenset[str] = frozenset()  # the columns that `keep` wants a value in; the rest of it is the design's
-    known: tuple[str, ...] = ()  # the labels of those that only a question wants, such as its outcome; for warnings
+    known: tuple[str, ...] = ()  # the labels of those that only one call wants, such as its outcome; for warnings
     group: pl.Expr | None = None  # the treatment as a code, 0 for the reference; None while the groups are unknown
     subgroups: Grouping | None = None
     subgroup: int = 0
 
     @property
     def key(self) -> Hashable:
-        """What tells it from the design's other selections."""
+        """A key that tells this selection from the design's others."""
         subgroup = None if self.subgroups is None else (self.subgroup, *self.subgroups.keys)
         return self.complete, subgroup, self.keep is None
 
@@ -39,19 +39,19 @@ class RowFilter:
         return hash(self.key)
 
     def prepare(self, batch: Batch) -> None:
-        """Give the batch the codes that `group_of` reads."""
+        """Add the column of group codes, which `group_of` reads, to the batch if it lacks it."""
         if self.group is not None and GROUP not in batch.columns:
             batch.columns[GROUP] = ColumnData(array=batch.block().evaluate([self.group]).to_series().to_numpy())
 
     def positions(self, batch: Batch) -> Positions:
-        """Where its rows are in the batch."""
+        """The positions of the selection's rows in the batch."""
         if self.subgroups is None:
             mask = self._mask(batch)
             return range(batch.height) if mask is None or mask.all() else np.flatnonzero(mask)
         return self.subgroup_positions(batch, self.subgroup)
 
     def subgroup_positions(self, batch: Batch, number: int) -> Ints:
-        """Where the rows of any subgroup that pass its test are in the batch."""
+        """The positions in the batch of the rows of subgroup `number` that pass the test `keep`."""
         order, edges = batch.shared(self.subgroups, lambda: _sorted_by(self.subgroups, batch))
         rows: Ints = order[edges[number] : edges[number + 1]]
         if self.keep is None:
@@ -66,7 +66,7 @@ class RowFilter:
         return numbers if mask is None else np.where(mask, numbers, -1)
 
     def apply(self, batch: Batch, start: int = 0) -> Block:
-        """Its rows in the batch, numbered from `start`."""
+        """A block of the selection's rows in the batch, numbered from `start`."""
         self.prepare(batch)
         return Block(batch, self.positions(batch), start)
 
@@ -81,13 +81,13 @@ EVERY_ROW = RowFilter()
 
 @dataclass(frozen=True)
 class Domain:
-    """Some of a selection's rows, about which a question is asked while the fit stays that of them all."""
+    """A domain: some of a selection's rows, which are analysed alone but keep the fit to the whole selection."""
 
     subgroups: Grouping
     subgroup: int
 
     def __call__(self, block: Block) -> Mask:
-        """Whether each row of the block is in it."""
+        """Whether each row of the block is in the domain."""
         return block.memo(self, lambda: np.asarray(self.subgroups.numbers(block) == self.subgroup))
 
 
@@ -102,7 +102,10 @@ def _sorted_by(subgroups: Grouping | None, batch: Batch) -> tuple[Ints, Ints]:
 
 
 def sorted_by_number(numbers: Ints, size: int) -> tuple[Ints, Ints]:
-    """The stable order of numbers from −1 to below `size`, and where each from 0 to `size` begins in that order."""
+    """The stable sort order of `numbers`, and the offset in that order at which each of 0 to `size` begins.
+
+    The numbers run from −1 to below `size`.
+    """
     narrow = numbers.astype(np.int16) if size < 2**15 else numbers  # which NumPy sorts by radix
     return np.argsort(narrow, kind="stable"), np.cumsum(np.bincount(numbers + 1, minlength=size + 1))
 

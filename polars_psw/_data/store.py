@@ -1,4 +1,4 @@
-"""What is kept from one pass to the next, within one budget."""
+"""The cache of arrays that are kept from one pass to the next, within one memory budget."""
 
 import threading
 from collections import OrderedDict
@@ -18,9 +18,9 @@ class _Entry:
 
 
 class BlockStore:
-    """Arrays derived from blocks, such as encoded terms and scores, under keys that say what they are.
+    """A cache of arrays derived from blocks, such as encoded terms and scores, under keys that say what they are.
 
-    The rows themselves are charged to the same budget, as `reserved`. Work goes in turns: a question, or one subgroup
+    The rows themselves are charged to the same budget, as `reserved`. Work goes in turns: a run, or one subgroup
     of it. To make room the store forgets what earlier turns used, oldest first. It never forgets what this turn has
     used, because a pass would then push out just what the next one needs.
     """
@@ -34,7 +34,7 @@ class BlockStore:
         self._lock = threading.RLock()
 
     def next_turn(self) -> None:
-        """From now on, all that is held may be forgotten to make room."""
+        """Start a new turn, after which all that is held so far may be forgotten to make room."""
         self._turn += 1
 
     def reserve(self, size: int) -> None:
@@ -53,7 +53,7 @@ class BlockStore:
             return True
 
     def memo(self, rows: Hashable, key: Hashable, compute: Callable[[], T]) -> T:
-        """The value that `key` names for the rows that `rows` names. It is computed if need be, and kept if it fits."""
+        """The value cached under (`rows`, `key`). If there is none it is computed, and kept if it fits."""
         with self._lock:
             entry = self._entries.get((rows, key))
             if entry is not None:

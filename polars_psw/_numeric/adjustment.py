@@ -27,7 +27,7 @@ class Adjustment:
         return [f"score{s}>{cut:.6g}" for s, cuts in pairs for cut in cuts]
 
     def terms(self, e: Sequence[Any], eta: Sequence[Any]) -> list[Any]:
-        """Its terms, from the earlier scores `e` (one for each group) and linear predictors `eta`."""
+        """The recalibration's terms, from the earlier scores `e` (one for each group) and linear predictors `eta`."""
         if self.method == "spline":
             return [
                 term

@@ -1,4 +1,4 @@
-"""Where a falling function first reaches 0, when it is cheaper to ask for several points at once than in turn."""
+"""Finding the first root of a decreasing function, when it is cheaper to evaluate several points at once."""
 
 import numpy as np
 
@@ -8,20 +8,24 @@ _TOLERANCE = 1e-8
 
 
 class Crossing:
-    """The search on one function. It is told values, and says which it wants next."""
+    """A root search on one function. `wanted` gives the points to evaluate next, and `include` takes their values."""
 
     def __init__(self) -> None:
         self._points = np.zeros(0)
         self._values = np.zeros(0)
 
     def include(self, points: Floats, values: Floats) -> None:
-        """Learn the function's values at these points."""
+        """Record the function's values at these points."""
         self._points, first = np.unique(np.concatenate([self._points, points]), return_index=True)
         self._values = np.concatenate([self._values, values])[first]
 
     @property
     def answer(self) -> float:
-        """The best guess: the first point if it is at 0 there, infinity if nowhere, and NaN if it has no value."""
+        """The current estimate of the root, by the secant across the first change of sign.
+
+        It is the first point if the function is at or below 0 there, infinity if it is positive throughout, and NaN if
+        a NaN value comes before any that is at or below 0.
+        """
         reached = np.flatnonzero(~(self._values > 0))
         if not len(reached):
             return np.inf
@@ -31,7 +35,10 @@ class Crossing:
         return self._secant(after - 1, after)
 
     def wanted(self) -> Floats:
-        """The next points: the guess, one to each side of it that should hem it in, and the middle. None at the end."""
+        """The points to evaluate next; an empty array once the search has ended.
+
+        They are the current estimate, a point on each side that should bracket the root, and the bracket's midpoint.
+        """
         guess = self.answer
         if not self._points[0] < guess < np.inf:
             return np.zeros(0)

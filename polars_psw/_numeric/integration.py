@@ -37,7 +37,7 @@ Integrand = Callable[[Floats], Values]
 
 @dataclass(frozen=True)
 class Landmarks:
-    """Where the integrands live."""
+    """The range of integration, with the singular points, centres and scales that guide the first panels."""
 
     breaks: Floats  # ascending: the two ends, perhaps infinite, and any singular points between
     grain: Floats  # for each break, the size of the numbers whose rounding blurs it
@@ -109,7 +109,7 @@ def _follow(integrand: Integrand, anchor: float, ladder: Floats) -> _End:
 
 
 def _edges(where: Landmarks, low: float, high: float, breaks: Floats) -> Floats:
-    """First panels: between the marks, and doubling in width away from each centre and each break."""
+    """The edges of the first panels: at the marks, and doubling in width away from each centre and each break."""
     seeds = [*zip(where.centres, where.widths, strict=True), *zip(breaks, np.abs(breaks - [low, high]), strict=True)]
     rays = [at + side * np.ldexp(width, np.arange(2000)) for at, width in seeds for side in (-1, 1)]
     edges = np.concatenate([[low, high], where.marks, *rays])

@@ -14,7 +14,7 @@ from polars_psw._numeric.arrays import Floats, Ints, Mask, Sparse
 
 @dataclass(frozen=True)
 class SparseLevels:
-    """For factors of many levels, their products with numbers, and rare flags."""
+    """Terms held as a sparse matrix: factors of many levels, their products with numbers, and rare flags."""
 
     values: Sparse  # CSR, rows × terms
 
@@ -78,7 +78,10 @@ class SparseLevels:
 
 @dataclass(frozen=True)
 class PackedLevels:
-    """For a few small factors on many rows: one code for each row's combination, so that a pass reads less memory."""
+    """The indicator terms of a few small factors, held as one code for each row's combination of levels.
+
+    On many rows, that makes a pass read less memory.
+    """
 
     codes: Ints  # each row's line in `table`
     table: Floats  # combinations × terms, of 0 and 1

@@ -126,7 +126,7 @@ class Matrix:
         return out
 
     def expanded(self, factors: Floats) -> Floats:
-        """Each row times each of its k factors (rows × k·terms): a row-by-row gradient."""
+        """Row-wise gradients (rows × k·terms): each row of X times each of its k `factors` (k × rows)."""
         return (factors.T[:, :, None] * self.rows()[:, None, :]).reshape(-1, len(factors) * self.width)
 
 
@@ -144,7 +144,7 @@ _MOST_CELLS = 1 << 21  # of a dense rows × terms array
 
 
 def leverage(matrix: Matrix, curvature: Floats, inverse: Floats) -> Floats:
-    """Each row's 1 − det(I − W·x′J⁻¹x), which lies in [0, 1]. With one predictor that is W·x′J⁻¹x.
+    """Each row's leverage, 1 − det(I − W·x′J⁻¹x), which lies in [0, 1]. With one predictor that is W·x′J⁻¹x.
 
     `curvature` is W (k × k × rows), and `inverse` is J⁻¹ (k·terms × k·terms). The leverages add up to k·terms at most.
     """

@@ -21,13 +21,13 @@ U = TypeVar("U")
 
 
 class RowBlock(Protocol):
-    """A run of rows. Its values are reached through functions that the caller supplies."""
+    """A block of rows, as a plan sees it. Its values are reached through functions that the caller supplies."""
 
     start: int  # the number of its first row among the rows that the plan visits
     height: int
 
     def memo(self, key: Hashable, compute: Callable[[], T], *, lasting: bool = False) -> T:
-        """Compute once for this visit; or, if `lasting` and memory allows, once for all passes."""
+        """The result of `compute`, cached for this visit; or for all passes, if `lasting` and memory allows."""
 
 
 # A caller's functions take its own kind of block, so what holds such functions is generic in it.
@@ -39,7 +39,7 @@ class Task:
     """A function of a block, to be summed over the blocks. The driver decides what kind of block it gets."""
 
     function: Callable[[Any], Any]
-    whole: bool = False  # takes a long run of rows at once, on the calling thread, as suits work in Polars
+    whole: bool = False  # takes a long block at once, on the calling thread, as suits work in Polars
     rows: Hashable = None  # which rows to visit; set by `within`
     block_rows: int | None = None  # the height of its blocks, where the usual one would take too much memory
 
@@ -73,7 +73,7 @@ def add(left: Any, right: Any) -> Any:
 
 
 def perform(task: Task, block: RowBlock) -> Any:
-    """One task on one block. A failed fit is a result, so that it stops only the plan that it belongs to."""
+    """Run one task on one block. A `FitError` is returned, not raised, so that it stops only its own plan."""
     try:
         return task.function(block)
     except FitError as error:
@@ -112,14 +112,14 @@ def together(plans: Iterable[Plan[T]], width: int | None = None) -> Plan[list[T]
 
 
 def both(first: Plan[T], second: Plan[U]) -> Plan[tuple[T, U]]:
-    """`together`, for two plans whose results differ in type."""
+    """Run two plans in step and return both results. Unlike `together`, it keeps their different types."""
     plans: list[Plan[Any]] = [first, second]
     one, other = yield from together(plans)
     return one, other
 
 
 def attempt(plan: Plan[T]) -> Plan[T | FitError]:
-    """The plan's result, or the reason why it has none."""
+    """The plan's result, or the `FitError` that it raised."""
     try:
         return (yield from plan)
     except FitError as error:
@@ -127,7 +127,7 @@ def attempt(plan: Plan[T]) -> Plan[T | FitError]:
 
 
 def within(rows: Hashable, plan: Plan[T]) -> Plan[T]:
-    """Point the plan's tasks at a selection of the rows."""
+    """Run the plan with its tasks restricted to a selection of the rows."""
     reply: Any = None
     while True:
         try:
@@ -138,9 +138,9 @@ def within(rows: Hashable, plan: Plan[T]) -> Plan[T]:
 
 
 class Shared(Generic[T]):
-    """A result that several plans in step all need: the first works it out while the others wait.
+    """A cache of results that several plans in step all need: the first computes each while the others wait.
 
-    It is forgotten with its key, which it must not refer to.
+    Keys are held weakly: a result is forgotten with its key, and so must not refer to it.
     """
 
     def __init__(self) -> None:

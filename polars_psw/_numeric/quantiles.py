@@ -38,7 +38,10 @@ def weighted_quantiles(values: CountedValues[B], probabilities: Sequence[float],
 
 
 def _ranked(values: CountedValues[B], gather: bool) -> Plan[tuple[float, Callable[[Floats], Plan[Floats]]]]:
-    """The sum of the counts, and what finds the least value whose cumulative count is above each of some ranks."""
+    """The sum of the counts, and a function from ranks to a plan for the values at those ranks.
+
+    The value at a rank is the least one whose cumulative count is above it.
+    """
 
     def used(block: B) -> tuple[Floats, Floats]:
         x, counts = values(block)
@@ -86,7 +89,10 @@ class _Bins:
 
 
 def _histogram(values: CountedValues[B], low: float, high: float) -> Plan[tuple[Floats, Floats, Floats]]:
-    """Counts, least and greatest values: below `low`, then in equal bins up to `high` (in one, if it is infinite)."""
+    """A histogram, as each bin's count, least value and greatest value.
+
+    Bin 0 counts the values below `low`. The others divide [low, high] equally, or are one bin if it is infinite.
+    """
 
     def bins(block: B) -> _Bins:
         x, counts = values(block)

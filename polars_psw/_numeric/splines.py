@@ -18,7 +18,10 @@ def _cardinal(knots: tuple[float, ...]) -> Any:
 
 
 def natural_basis(x: Any, knots: Sequence[float]) -> list[Any]:
-    """For each knot but the first, the natural spline that is 1 there and 0 at the others; linear beyond the ends."""
+    """The natural cubic spline basis at x, with one term for each knot but the first.
+
+    Each term is 1 at its own knot and 0 at the others, and is linear beyond the outer knots.
+    """
     if len(knots) < 2:
         return [x * 0.0]
     spline = _cardinal(tuple(knots))
@@ -44,7 +47,7 @@ def natural_slopes(x: Floats, knots: Sequence[float]) -> Floats:
 
 
 def natural_pieces(knots: Sequence[float]) -> Floats:
-    """`natural_basis` as combinations of plainer columns (terms × columns).
+    """The coefficients (terms × columns) that give `natural_basis` from piecewise polynomial columns.
 
     The columns are the distance below the first knot, that above the last, and then for each interval the distance
     covered in it, its square and its cube.

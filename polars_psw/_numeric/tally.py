@@ -11,12 +11,12 @@ from polars_psw._numeric.arrays import Floats, Ints
 class Tally:
     """Sums of the rows of `values` (n × q) for each id below `size`.
 
-    A block's tally holds only the ids that it saw. The first of a run of additions grows to full size and takes the
+    A block's tally holds only the ids that it saw. The first of a chain of additions grows to full size and takes the
     others in place.
     """
 
     def __init__(self, size: int, ids: Ints, values: Floats, weights: Floats | None = None) -> None:
-        """With `weights` (n × k), each id has k weighted sums side by side."""
+        """Sum the rows of `values` by id. With `weights` (n × k), each id has k weighted sums side by side."""
         self.size = size
         self.ids: Ints | None = None  # the id of each line of `values`; None if there is a line for every id
         line_of_row, lines = ids, size

@@ -32,9 +32,10 @@ class Catalogue:
         computed: Sequence[Column] = (),
         watch: CodeWatch | None = None,
     ) -> None:
-        """`factors` are the columns that their source declared categorical, each with any order of its text.
+        """Make the catalogue of a frame with this schema.
 
-        `computed` are there already, in `stored`.
+        `factors` are the columns that their source declared categorical, each with any order of its text.
+        `computed` are columns that the frame holds already, under their `stored` names.
         """
         self.schema = schema
         self.factors = factors or {}
@@ -44,7 +45,7 @@ class Catalogue:
         self._count = 0
 
     def one(self, spec: object, role: Part) -> Given:
-        """A name or an expression that stands for exactly one column."""
+        """Resolve a name or an expression that must stand for exactly one column."""
         found = self.many([spec] if isinstance(spec, list | tuple) else spec, role)
         if len(found) != 1:
             labels = listing(given.label for given in found)
@@ -52,7 +53,7 @@ class Catalogue:
         return found[0]
 
     def many(self, specs: object, role: Part, skip: Collection[str] = ()) -> list[Given]:
-        """Names, expressions and selectors; the last leave out the columns in `skip`."""
+        """Resolve names, expressions and selectors to columns. Selectors leave out the columns in `skip`."""
         numbers = isinstance(specs, np.ndarray) and specs.dtype.kind in "biuf"
         if numbers or isinstance(specs, pl.Series | pl.DataFrame):
             rule = " is given by name or as an expression, not as data. Add it to the frame first."
@@ -80,7 +81,7 @@ class Catalogue:
         return self._keyed(given, expr, numeric=True, words=self.labels(given, role))
 
     def recoded(self, given: Given, expr: pl.Expr) -> Column:
-        """Numbers that we compute from the column, under its own label."""
+        """A numeric column that `expr` computes from a given one, under the given one's label."""
         return self._keyed(given, expr, numeric=True)
 
     def labels(self, given: Given, role: Part, *, modelled: bool = False) -> Column:
@@ -197,7 +198,7 @@ class Catalogue:
                 raise DataError(role, finding, self._hint(name), code="unknown_column")
 
     def _hint(self, name: str) -> Part:
-        """What may have been meant by a name that is no column."""
+        """A hint for the error about an unknown column name: what the user may have meant."""
         if name.strip(" ~") in ("", "1"):
             return Message("For no covariates, give ", Option("covariates", []), ".")
         words = re.split(r"\s*[+,*:]\s*|\s+", name.rpartition("~")[2].strip())
@@ -237,7 +238,7 @@ def _single(spec: pl.Expr, schema: pl.Schema, output: pl.Schema) -> Given:
 
 
 def how_to_read_text(label: str, value: str = "Yes") -> Part:
-    """The two ways to turn text into numbers. `value` is one that the column holds."""
+    """The remedy that gives two ways to turn a text column into numbers. `value` is one that the column holds."""
     return Message(
         "For a 0/1 flag, compare it with a value, as in ",
         Formula("equals", label, value),

@@ -43,7 +43,7 @@ def reading(dtype: pl.DataType) -> Reading | None:
 
 
 def as_number(expr: pl.Expr, kind: Reading) -> pl.Expr:
-    """Dates count days, and the other temporal types seconds, whatever their storage unit."""
+    """The expression as Float64. Dates count days, and other temporal types seconds, whatever their storage unit."""
     match kind:
         case "date":
             return expr.dt.epoch("d").cast(pl.Float64)
@@ -82,27 +82,27 @@ class Column:
 
     @property
     def mention(self) -> Name:
-        """Its label, as a part of a message."""
+        """The column's label, as a part of a message."""
         return Name("column", self.label)
 
     @property
     def label(self) -> str:
-        """What messages and tables call it."""
+        """The column's name in messages and tables."""
         return self.given.label
 
     @property
     def stored(self) -> str:
-        """Its name in a frame that is handed on to another design."""
+        """The column's name in a frame that is handed on to another design."""
         return f"{self.key}_stored"
 
     @property
     def number(self) -> pl.Expr:
-        """Its numbers as Float64, in a frame that has been read."""
+        """An expression for the column as Float64, in a frame that has been read."""
         return pl.col(self.key).cast(pl.Float64)
 
     @property
     def is_missing(self) -> pl.Expr:
-        """Where it is null or NaN, in a frame that has been read."""
+        """An expression for whether each value is null or NaN, in a frame that has been read."""
         return self.number.is_nan().fill_null(True) if self.is_fractional else pl.col(self.key).is_null()
 
     @property

@@ -297,7 +297,7 @@ def population(target: Any, *, weight: IntoColumn | None = None, name: str = "po
 
 
 def one(estimand: object) -> Estimand:
-    """An estimand, from itself or from its name."""
+    """Resolve an estimand's name or alias to an `Estimand`. An `Estimand` is returned as it is."""
     if isinstance(estimand, Estimand):
         return estimand
     if isinstance(estimand, str) and estimand.lower() in _NAMES:
@@ -328,7 +328,7 @@ def several(estimands: object) -> list[Estimand]:
 
 
 def uses_no_score(estimand: Estimand | None) -> bool:
-    """Whether it is "unweighted", or is made from that."""
+    """Whether the estimand is "unweighted", or is derived from it."""
     return estimand is UNWEIGHTED or (isinstance(estimand, _Known) and uses_no_score(estimand.base))
 
 
@@ -368,7 +368,7 @@ class Target:
 
     @classmethod
     def of(cls, estimand: Estimand, roles: Roles, find: Finder) -> "Target":
-        """The estimand in a design whose groups have been found."""
+        """Bind an estimand to a design whose groups have been found."""
         tilt, other = estimand._bind(roles.group_count, find), population_of(estimand)
         return cls(estimand.name, tilt, is_rebalanced(estimand, roles), custom_part(estimand), other)
 

@@ -17,7 +17,7 @@ CENSORED, CAUSE, COMPETING = 0, 1, 2
 
 @dataclass(frozen=True, kw_only=True)
 class Events:
-    """The checked `event`, `cause` and `censored` of a question."""
+    """A survival call's checked `event`, `cause` and `censored` arguments, with the column of each row's status."""
 
     codes: Column  # as they were given
     status: Column
@@ -54,7 +54,7 @@ class Events:
 
 
 def _is(codes: Column, name: str, value: Any) -> pl.Expr:
-    """Where the column has the value that an option gives. In text, 0 and 1 are also No and Yes, or false and true."""
+    """An expression for whether each row has an option's value. In text, 0 and 1 also match No/Yes and false/true."""
     if value is None:
         return pl.lit(False)
     is_number = isinstance(value, numbers.Real | np.bool_)

@@ -10,7 +10,7 @@ from polars_psw._spec.roles import Roles
 
 @dataclass(frozen=True)
 class MatchRules:
-    """How sets are formed. `psw.match` explains each field."""
+    """The checked options that say how matched sets are formed. `psw.match` explains each field."""
 
     distance: str = "mahalanobis"
     caliper: float | None = 0.2

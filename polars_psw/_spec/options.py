@@ -267,7 +267,10 @@ class Outcome:
 
 
 def _has_methods(model: object, *methods: str) -> bool:
-    """The class is asked too, since a wrapper such as a stack has no predict_proba of its own until it is fitted."""
+    """Whether `model` is an instance, not a class, that has these methods.
+
+    Its class is asked too, since a wrapper such as a stack has no predict_proba of its own until it is fitted.
+    """
     return not isinstance(model, type) and all(hasattr(model, name) or hasattr(type(model), name) for name in methods)
 
 

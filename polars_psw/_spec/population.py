@@ -1,4 +1,4 @@
-"""Another population, as `psw.population` was given it."""
+"""A target population outside the study, as it was given to `psw.population`."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ POPULATION = Function("population")
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Population:
-    """Either the known means of some terms, by name; or a frame of its members, with any weight."""
+    """An outside target population: the known means of some terms, by name; or a frame of members, with any weight."""
 
     means: dict[str, float] | None = None
     frame: Any = None
@@ -46,7 +46,7 @@ class Population:
 
 
 def known_means(target: Mapping[Any, Any]) -> dict[str, float]:
-    """The mapping, once it is seen to hold names and finite numbers."""
+    """Check that a mapping holds terms' names and finite means, and return it as a dict of floats."""
     if not target:
         raise DataError(POPULATION, " needs the mean of at least one term.", code="bad_argument")
     for name, mean in target.items():

@@ -98,16 +98,19 @@ class Roles:
 
     @property
     def core(self) -> list[Column]:
-        """What every question reads."""
+        """The columns that every run reads, whatever its request."""
         others = _present(self.subset, self.frequency, self.imputation, self.unit, self.unused_match_weight)
         return list(dict.fromkeys([*self.values, *self.weights, *self.structure, *others]))
 
     def other_terms(self, covariates: object, outcomes: Collection[str] = ()) -> list[TermSpec]:
-        """The terms of covariates that a question brings. Selectors skip the design's roles and these outcomes."""
+        """The terms of a call's own covariates. Selectors skip the design's roles and these outcomes."""
         return expand(self.catalogue, covariates, self.reserved | set(outcomes))
 
     def outcome(self, given: Given, role: Part, terms: Sequence[TermSpec] = ()) -> Column:
-        """An outcome or a time. `terms` are those of another model of the question."""
+        """Resolve an outcome or a time to a numeric column, and raise if it is also a covariate.
+
+        `terms` are those of any other model in the call, whose columns count as covariates too.
+        """
         self.refuse_covariate(given, role, terms)
         return self.catalogue.outcome(given, role)
 
@@ -147,7 +150,7 @@ def set_names(schema: pl.Schema) -> list[str]:
 
 
 def set_numbers(roles: Roles) -> list[Column]:
-    """Those of them that a design neither pools over nor keeps apart."""
+    """The columns whose names mark them as imputation numbers, and that the design neither pools over nor splits by."""
     if roles.imputation is not None:
         return []
     apart = {root for column in [*roles.by, roles.treatment] for root in column.given.roots}
@@ -157,7 +160,7 @@ def set_numbers(roles: Roles) -> list[Column]:
 
 
 def match_columns(names: Collection[str]) -> list[str]:
-    """The names that matching adds, in a frame that has these."""
+    """The names of the columns that matching adds, given the column names of a frame."""
     return [MATCH_ID, MATCH_WEIGHT, MATCH_UNIT] if MATCH_ID in names else [MATCH_ID, MATCH_WEIGHT]
 
 

@@ -14,7 +14,7 @@ from polars_psw._spec.columns import Column, Given, IntoColumn, is_text
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """What `factor`, `poly`, `spline` and `interact` return."""
+    """A covariate term as the user wrote it, with `factor`, `poly`, `spline` or `interact`."""
 
     kind: Literal["factor", "poly", "spline", "interact"]
     arguments: tuple["Covariates", ...]
@@ -170,7 +170,10 @@ def columns_of(terms: Sequence[TermSpec]) -> list[Column]:
 
 
 def substituted(covariates: Any, change: Callable[[Any], Any]) -> Any:
-    """Frozen covariates, with each name or expression changed, however they are nested in lists and terms."""
+    """The covariates with `change` applied to each name or expression, however nested in tuples and terms.
+
+    Lists must have been made tuples first, by `frozen`.
+    """
     if isinstance(covariates, Term):
         return replace(covariates, arguments=substituted(covariates.arguments, change))
     if isinstance(covariates, tuple):
@@ -198,7 +201,7 @@ def _products(catalogue: Catalogue, spec: object, skip: Collection[str]) -> list
 
 
 def _plain(catalogue: Catalogue, given: Given) -> list[TermSpec]:
-    """A column that is given as it is: a factor if it is text or was declared one, and otherwise a number."""
+    """The terms of a bare column: a factor if it is text or was declared one, and otherwise a number."""
     if is_text(given.dtype):
         return _levels(catalogue, given, declared=False)
     if given.name in catalogue.factors:

@@ -42,7 +42,7 @@ class Expressions:
 
 
 class Arrays(Expressions):
-    """The same on arrays. `frame` gives the rows' other columns, for a user's tilt."""
+    """The operations that the formulas need, on NumPy arrays. `frame` gives the other columns, for a user's tilt."""
 
     def __init__(self, frame: Callable[[], pl.DataFrame] = pl.DataFrame) -> None:
         self._frame = frame
@@ -67,7 +67,10 @@ def inside(e: Scores, alpha: float, on: Expressions) -> Any:
 
 @dataclass(frozen=True)
 class Cut:
-    """Keeps rows whose scores all exceed `alpha`, or else whose inverse scores add up to at most `gamma`."""
+    """A trimming rule.
+
+    It keeps rows whose scores all exceed `alpha`, or else whose inverse scores sum to at most `gamma`.
+    """
 
     alpha: float | None = None
     gamma: float | None = None
@@ -94,7 +97,7 @@ class Tilt(ABC):
         """Each row's share in the target population, up to a constant."""
 
     def weight(self, e: Scores, j: int, on: Expressions) -> Any:
-        """h/e[j], or its limit where that score is 0."""
+        """The weight h/e[j] of a row in group j, or its limit where that score is 0."""
         return self.h(e, on) / e[j]
 
     @abstractmethod
@@ -102,7 +105,7 @@ class Tilt(ABC):
         """The derivatives of log h in each log score (groups × rows)."""
 
     def slope(self, e: Floats, z: Ints, on: Arrays) -> Floats:
-        """The same for the log weight of each row, in its own group."""
+        """The derivatives of each row's log weight, in its own group z, in each log score (groups × rows)."""
         return np.asarray(self.elasticity(e, on) - (z == np.arange(len(e))[:, None]))
 
     def target(self, e: Floats, z: Ints, on: Arrays) -> tuple[Floats, Floats]:
@@ -119,7 +122,7 @@ class Tilt(ABC):
 
 
 class Combined(Tilt):
-    """h = 1: everyone."""
+    """The tilt of the ATE, h = 1, whose population is everyone."""
 
     names_rows = True
 
@@ -141,7 +144,7 @@ class Unweighted(Combined):
 
 
 class Overlap(Tilt):
-    """h = 1/Σ(1/e_j), which for two groups is e(1 − e)."""
+    """The overlap tilt, h = 1/Σ(1/e_j), which for two groups is e(1 − e)."""
 
     def h(self, e: Scores, on: Expressions) -> Any:
         return e[0] * e[1] if len(e) == 2 else 1.0 / sum(1.0 / score for score in e)
@@ -157,7 +160,7 @@ class Overlap(Tilt):
 
 @dataclass(frozen=True)
 class Focal(Tilt):
-    """h = e_j: the population of group j."""
+    """The tilt h = e_j, whose population is group j, as in the ATT and the ATC."""
 
     group: int
     names_rows = True
@@ -180,7 +183,7 @@ class Focal(Tilt):
 
 
 class Matching(Tilt):
-    """h = min e_j."""
+    """The matching tilt, h = min e_j."""
 
     def h(self, e: Scores, on: Expressions) -> Any:
         return on.least(e)
@@ -195,7 +198,7 @@ class Matching(Tilt):
 
 
 class Entropy(Tilt):
-    """h = −Σ e_j ln e_j."""
+    """The entropy tilt, h = −Σ e_j ln e_j."""
 
     def h(self, e: Scores, on: Expressions) -> Any:
         return sum(on.where(score == 0, 0.0, -score * on.log(score)) for score in e)
@@ -210,7 +213,7 @@ class Entropy(Tilt):
 
 @dataclass(frozen=True)
 class Trimmed(Tilt):
-    """Another tilt where all scores exceed α, and 0 elsewhere."""
+    """A trimmed tilt: `base` where all scores exceed α, and 0 elsewhere."""
 
     base: Tilt
     alpha: float
@@ -242,7 +245,7 @@ class Trimmed(Tilt):
 
 @dataclass(frozen=True)
 class Clipped(Tilt):
-    """Another tilt, of scores clamped to [α, 1 − α]."""
+    """A clipped tilt: `base`, of the scores clamped to [α, 1 − α]."""
 
     base: Tilt
     alpha: float

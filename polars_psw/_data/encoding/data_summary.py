@@ -1,4 +1,4 @@
-"""The first pass: are the values usable, what are the groups and subgroups, and how many rows has each?"""
+"""The first pass, which checks the values, finds the groups and subgroups, and counts their rows."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -52,24 +52,24 @@ class Subgroup:
 
     @property
     def key(self) -> pl.DataFrame:
-        """Its own row of `keys`."""
+        """The subgroup's values of `by` and of the imputation column, as a frame of one row."""
         return self.keys.slice(self.number, 1)
 
     def where_in(self, selection: RowFilter) -> Where:
-        """Its rows that are in the selection, for a warning."""
+        """The `Where` that names, in a warning, the subgroup's rows that are in the selection."""
         return replace(self.where, known=selection.known)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DataSummary:
-    """What the first pass found."""
+    """The results of the first pass: the groups, subgroups, factor levels, and counts of rows and missing values."""
 
     roles: Roles
     groups: Groups
     subgroups: list[Subgroup]
     grouping: Grouping | None  # finds a row's subgroup
     imputations: int  # the completed data sets; 1 if the rows are no stack of them
-    n_missing: dict[Column, int]  # nulls and NaNs among the rows considered; grows as questions bring new columns
+    n_missing: dict[Column, int]  # nulls and NaNs among the rows considered; grows as calls bring new columns
     levels: dict[Column, set[Level]]  # of the design's factors among those rows; empty if there are subgroups
     rare: dict[str, Level]  # the usual value of each rare flag, by its key; grows as `n_missing` does
     height: int  # of the whole frame
@@ -81,14 +81,14 @@ class DataSummary:
         return [list(found) for _, found in groupby(self.subgroups, attrgetter("place"))]
 
     def split(self, variable: Column) -> Plan["DataSummary"]:
-        """The census of the same design, with one more column in `by`."""
+        """The data summary of the same design, with one more column in `by`."""
         roles = replace(self.roles, by=[*self.roles.by, variable])
         _, _, table = yield from _count_rows(roles)
         subgroups, grouping = _subgroups(roles, self.groups, table)
         return replace(self, roles=roles, subgroups=subgroups, grouping=grouping, levels={})
 
     def selection(self, subgroup: Subgroup, required: Sequence[Column] = ()) -> RowFilter:
-        """The subgroup's rows that can be analysed, and that have a value in the `required` columns too."""
+        """The filter for the subgroup's rows that can be analysed, and have a value in the `required` columns too."""
         extra = [column for column in required if self.n_missing[column]]
         keep = _all([self._usable, *(~column.is_missing for column in extra)]) if extra else self._usable
         return RowFilter(
@@ -101,13 +101,13 @@ class DataSummary:
         )
 
     def _known(self, required: Sequence[Column]) -> tuple[str, ...]:
-        """The labels of those of the columns that are not the design's own."""
+        """The labels of the `required` columns that are not the design's own."""
         asked = set(required) - {*self.roles.values, *self.roles.rebalancing_columns}
         return tuple(dict.fromkeys(column.label for column in self.n_missing if column in asked))
 
     @cached_property
     def _gappy(self) -> list[Column]:
-        """The design's own columns that a row is left out for lacking."""
+        """The design's own columns that have missing values, and in which a missing value excludes the row."""
         roles = self.roles
         needed = [roles.treatment, *roles.scores, *(roles.covariates if roles.missing == "drop" else [])]
         return [column for column in needed if self.n_missing[column]]
@@ -125,7 +125,7 @@ def _all(tests: Sequence[pl.Expr | None]) -> pl.Expr | None:
 
 
 def _in_subset(roles: Roles) -> pl.Expr | None:
-    """A row with a count of 0 is in no subset, since it stands for nobody."""
+    """The test for rows in the subset; None for all. A row with a count of 0 stands for nobody, and fails it."""
     return _all([None if roles.subset is None else pl.col(roles.subset.key).fill_null(False), _present(roles)])
 
 
@@ -138,7 +138,7 @@ def _has_weight(roles: Roles) -> pl.Expr | None:
 
 
 def considered(roles: Roles) -> pl.Expr | None:
-    """Rows whose values matter: those of the subset that have weight."""
+    """The test for rows whose values matter: those of the subset with positive weight. None stands for all rows."""
     return _all([_in_subset(roles), _has_weight(roles)])
 
 
@@ -158,19 +158,22 @@ def refuse_missing(found: Mapping[Column, int]) -> None:
 
 
 def inspect_values(roles: Roles, columns: Sequence[Column]) -> Plan[dict[Column, int]]:
-    """Check the values of columns that `missing` governs, and count their holes."""
+    """Check the values of columns that `missing` governs, and count their missing values."""
     among = considered(roles)
     _, found = yield from both(enforce(words_rules(columns), among), count_missing(columns, among))
     return found
 
 
 def alike_in_all_sets(roles: Roles) -> list[Column]:
-    """The design's own columns in which no imputed data set may have more gaps than the others."""
+    """The design's own columns in which no imputed data set may have more missing values than the others."""
     return [*roles.values, *filter(None, [roles.subset]), *roles.weights]
 
 
 def summarise_data(roles: Roles, extra: Sequence[Column]) -> Plan[DataSummary]:
-    """Check and count the rows. `extra` are the first question's own columns, looked at now to save a pass."""
+    """Make the first pass, which checks and counts the rows.
+
+    `extra` are the first call's own columns, which are checked in this pass to save another.
+    """
     weight_rules = [weight_rule(c, Option("base_weight") if c is roles.base else "A weight") for c in roles.weights]
     factors = [] if roles.keys else [column for column in roles.covariates if not column.numeric]
     plans: list[Plan[Any]] = [
@@ -223,7 +226,10 @@ def _every_row(_: Block) -> None:
 
 
 def _count_rows(roles: Roles) -> Plan[tuple[int, int, pl.DataFrame]]:
-    """The frame's height; the rows that it stands for; and those of the subset, by subgroup, group and weight."""
+    """Count the rows: the frame's height, the total of any frequencies, and a table of counts for the subset.
+
+    The table is by subgroup, by treatment value and, with weights, by whether the weight is positive.
+    """
     keys = list(dict.fromkeys(column.key for column in [*roles.keys, roles.treatment]))
     subset, weighted = _in_subset(roles), _has_weight(roles)
 

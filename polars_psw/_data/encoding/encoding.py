@@ -44,7 +44,7 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def _packable(terms: Sequence[FittedTerm]) -> list[int]:
-    """Which factors fit together into one code."""
+    """The positions of the factor terms whose levels can be packed together into one code."""
     packed = []
     combinations = 1
     for i, term in enumerate(terms):
@@ -64,8 +64,9 @@ class Encoding:
     def __init__(
         self, terms: Sequence[FittedTerm], *, lasting: bool = False, pack: bool = False, rare: RareFlags | None = None
     ) -> None:
-        """The blocks of a `lasting` encoding are kept between passes. `pack` holds small factors as one code.
+        """Lay out the terms as dense, sparse or packed columns.
 
+        With `lasting`, each block's matrix is kept between passes. `pack` holds small factors as one code.
         The terms of `rare` flags are held sparse, if there are enough of them.
         """
         self.terms = list(terms)
@@ -91,7 +92,7 @@ class Encoding:
         self.conditioning = Conditioning.identity(self.dense_width)
 
     def conditioned(self, conditioning: Conditioning) -> "Encoding":
-        """The same terms, centred and scaled."""
+        """A copy of the encoding that centres and scales its dense terms by `conditioning`."""
         other = copy.copy(self)
         other.conditioning = conditioning
         return other
@@ -115,7 +116,7 @@ class Encoding:
 
     @cached_property
     def _key(self) -> bytes:
-        """The same for any two encodings that give the same matrix, so that the store holds it once."""
+        """A hash that is equal for any two encodings that give the same matrix, so that the store holds it once."""
         conditioning = self.conditioning
         arrays = (conditioning.centre, conditioning.scale, conditioning.weak, conditioning.mix)
         described = repr((self.terms, self._packed, self._flags)).encode()
@@ -126,7 +127,7 @@ class Encoding:
         return block.memo(self._key, lambda: self._build(block), lasting=self.lasting)
 
     def pieces(self, block: Block) -> Iterator[tuple[slice, Matrix]]:
-        """The same matrix a few rows at a time, with their places in the block, so that a wide one is never whole."""
+        """The block's model matrix in pieces, each with its slice of the rows, so that a wide one is never whole."""
         span = max(1, MOST_PIECE_CELLS // self.dense_width)
         for start in range(0, block.height, span):
             some = slice(start, start + span)
@@ -179,7 +180,7 @@ class Encoding:
 
     @cached_property
     def _dummies(self) -> Floats:
-        """Of the packed terms (combinations × columns)."""
+        """The indicator columns of the packed terms, for each combination of levels (combinations × columns)."""
         sizes = [term.cells + 1 for term in self._by_level]
         cells = np.indices(sizes).reshape(len(sizes), -1)
         return np.hstack([np.eye(size)[cell, 1:] for size, cell in zip(sizes, cells, strict=True)])
@@ -190,7 +191,10 @@ class Encoding:
 
 
 class _SparseTerms:
-    """Terms that are mostly 0. Rare flags and the marks of their gaps are read at once, and others term by term."""
+    """Builds the sparse part of the model matrix, from the terms that are mostly 0.
+
+    Rare flags and their missing-value indicators are read all at once, and other terms one by one.
+    """
 
     def __init__(self, terms: Sequence[FittedTerm]) -> None:
         starts = np.cumsum([0, *(term.width for term in terms)])
@@ -204,7 +208,7 @@ class _SparseTerms:
         self._others = list(itertools.compress(zip(terms, starts.tolist(), strict=False), ~bare))
 
     def of(self, block: Block) -> SparseLevels:
-        """Their values on the block's rows."""
+        """The terms' values on the block's rows, as a sparse matrix."""
         if not self._others:
             return SparseLevels(self._bare_flags(block))
         pieces = [piece for term, start in self._others for piece in _entries(term, start, block)]
@@ -241,7 +245,7 @@ def _numbers(term: FittedTerm, block: Block) -> list[NDArray[Any]]:
 
 
 def _cell(term: FittedTerm, block: Block) -> Ints:
-    """Each row's cell, from 1; or 0 where a factor is at its reference."""
+    """Each row's combination of the term's factor levels, numbered from 1; 0 where a factor is at its reference."""
     factors = term.factors
     if len(factors) == 1:
         return _positions(factors[0], block) + np.int16(1 - term.first_level)
@@ -255,7 +259,7 @@ def _cell(term: FittedTerm, block: Block) -> Ints:
 
 
 def _positions(part: TermPart, block: Block) -> Ints:
-    """The place of each row's level among the part's. A level that it lacks gets 0, since its rows have no weight."""
+    """The index of each row's level in `part.levels`. A level not there gets 0, since its rows have no weight."""
     (found,) = block.batch.level_codes([part.key])
     table = found.tables.get(part.levels)
     if table is None:

@@ -50,7 +50,10 @@ def find_levels(factors: Sequence[Column], kept: Callable[[Block], Mask | None])
 
 
 def ordered_levels(column: Column, values: set[Any], note: Note, *, declared: bool) -> tuple[Level, ...]:
-    """The levels, reference first and any missing one last. They are `declared` if the user said so."""
+    """A factor's levels in order: the reference first, and any missing level last.
+
+    Unless the user `declared` it a factor, text is checked for numbers and for variant spellings.
+    """
     dtype = column.given.dtype
     if isinstance(dtype, pl.Enum):
         known = [level for level in dtype.categories if level in values]
@@ -77,7 +80,7 @@ def _if_meant(label: str) -> Remedy:
 
 
 def _doubt_numbers(label: str, levels: list[str], note: Note) -> None:
-    """Text that holds numbers is an error if they have decimals or are too many, and otherwise gets a warning."""
+    """Warn of text levels that look like numbers; or raise, if they have decimals or are too many."""
     numbers = [level for level in levels if _NUMBER.fullmatch(level)]
     if len(numbers) < 2 or len(numbers) < 0.6 * len(levels):
         return
@@ -96,7 +99,7 @@ def _doubt_numbers(label: str, levels: list[str], note: Note) -> None:
 
 
 def _how_to_read_numbers(label: str, numbers: list[str], stray: list[str]) -> Part:
-    """A plain cast serves only where every value is a bare number."""
+    """The remedy for numbers stored as text. A plain cast serves only where every value is a bare number."""
     if pl.Series(numbers).cast(pl.Float64, strict=False).has_nulls():
         return Message(
             "Take out its spaces, signs and separators",

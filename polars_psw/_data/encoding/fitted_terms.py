@@ -1,4 +1,4 @@
-"""Terms with what they learned from the analysed rows. Fitting, balance and saved models all encode through these."""
+"""Model terms with their fitted levels, knots and fills. Fitting, balance and saved models all encode through these."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ MISSING = "<missing>"
 
 
 def as_levels(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """Values in one of the types that a saved model can hold."""
+    """Cast a factor's values to a type that a saved model can hold: integer, Boolean, float or text."""
     if dtype.is_integer() or isinstance(dtype, pl.Boolean | pl.String):
         return expr
     if isinstance(dtype, pl.Decimal) and not dtype.scale:
@@ -30,7 +30,7 @@ def as_levels(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def levels_of(values: pl.Series) -> list[Level]:
-    """`as_levels` of each value."""
+    """A series' values as a list of levels, in the types that `as_levels` gives."""
     if values.dtype.is_integer() or values.dtype in (pl.String, pl.Boolean):
         return values.to_list()
     return values.to_frame("x").select(as_levels(pl.col("x"), values.dtype)).to_series().to_list()
@@ -64,11 +64,11 @@ class TermPart:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is the column's own number, unchanged."""
+        """Whether the part is the numeric column itself, with no transformation or fill."""
         return self.kind == "power" and self.power == 1 and self.fill is None
 
     def names(self, first_level: int) -> list[str]:
-        """The names of its columns. A factor's begin at this level."""
+        """The names of the part's columns. A factor has one for each level from the index `first_level` on."""
         match self.kind:
             case "levels":
                 return [f"{self.label}={level_name(level)}" for level in self.levels[first_level:]]
@@ -79,7 +79,7 @@ class TermPart:
         return [self.label if self.power == 1 else f"{self.label}^{self.power}"]
 
     def numbers(self, x: pl.Expr) -> list[pl.Expr]:
-        """Its columns, as expressions of the number x. It must not be a factor."""
+        """The part's columns, as expressions of the numeric column x. The part must not be a factor."""
         if self.kind == "flag":
             return [x.is_nan().fill_null(True).cast(pl.Float64)]
         if self.fill is not None:
@@ -89,7 +89,7 @@ class TermPart:
         return [x if self.power == 1 else x.pow(self.power)]
 
     def arrays(self, x: Floats) -> list[Floats]:
-        """The same numbers, from an array with NaN for null."""
+        """The part's columns as arrays, from an array x with NaN for null. The part must not be a factor."""
         if self.kind == "flag":
             return [np.isnan(x).astype(float)]
         if self.fill is not None:
@@ -99,7 +99,7 @@ class TermPart:
         return [x if self.power == 1 else x**self.power]
 
     def code(self, x: pl.Expr) -> pl.Expr:
-        """The level's position, or null if it is not one of them. Whole numbers match whatever their type."""
+        """An expression for each value's index in `levels`, or null if absent. Whole numbers match in any type."""
         known = [level for level in self.levels if level is not None]
         if not known:
             code: pl.Expr = pl.lit(None, pl.UInt16)
@@ -120,7 +120,10 @@ class TermPart:
 
 
 def _as_singles(levels: Sequence[Level]) -> dict[float, int]:
-    """The position of each fraction by its value as a Float32, so that it is found at either width, if no other is."""
+    """A map from each fractional level, rounded to Float32, to its index, so that it is found at either width.
+
+    Levels that round to the same Float32, or to a whole number, are left out.
+    """
     fractions = {place: level for place, level in enumerate(levels) if isinstance(level, float) and level % 1}
     singles = {place: float(np.float32(level)) for place, level in fractions.items()}
     counts = Counter(singles.values())
@@ -129,34 +132,38 @@ def _as_singles(levels: Sequence[Level]) -> dict[float, int]:
 
 @dataclass(frozen=True)
 class FittedTerm:
-    """A product of parts. Its columns run through the numeric combinations, and within each through the cells."""
+    """A fitted model term: a product of parts.
+
+    Its columns run through the combinations of its numeric parts, and within each through the cells, which are the
+    combinations of its factors' levels.
+    """
 
     parts: tuple[TermPart, ...]
     first_level: int = 1  # a model leaves out each reference level; a balance table shows it
 
     @cached_property
     def factors(self) -> list[TermPart]:
-        """Its parts that are factors."""
+        """The term's parts that are factors."""
         return [part for part in self.parts if part.kind == "levels"]
 
     @cached_property
     def numeric(self) -> list[TermPart]:
-        """Its other parts."""
+        """The term's parts that are not factors."""
         return [part for part in self.parts if part.kind != "levels"]
 
     @property
     def cells(self) -> int:
-        """The combinations of its factors' levels that get a column; 1 if it has no factor."""
+        """The number of combinations of factor levels that get a column; 1 if the term has no factor."""
         return math.prod(len(part.levels) - self.first_level for part in self.factors)
 
     @property
     def width(self) -> int:
-        """Its columns in the model matrix."""
+        """The number of the term's columns in the model matrix."""
         return self.cells * math.prod(len(part.names(0)) for part in self.numeric)
 
     @property
     def label(self) -> str:
-        """What messages call it."""
+        """The term's name in messages, such as "age:sex"."""
         return ":".join(part.label for part in self.parts)
 
     def names(self) -> list[str]:
@@ -171,7 +178,7 @@ class FittedTerm:
         return [reduce(mul, combination) for combination in itertools.product(*parts)] if parts else []
 
     def cell(self, codes: list[pl.Expr]) -> pl.Expr:
-        """From the factors' codes: the cell's position plus 1, or 0 where a factor is at its reference."""
+        """An expression for each row's cell, from its factors' codes: from 1 up, or 0 if any is at its reference."""
         if len(codes) == 1 and self.first_level:
             return codes[0]
         shifted = [code.cast(pl.Int32) - self.first_level for code in codes]
@@ -182,7 +189,10 @@ class FittedTerm:
 
 
 def retuned(untrimmed: list[FittedTerm], trimmed: list[FittedTerm]) -> list[FittedTerm]:
-    """Knots and fills from the rows that trimming keeps; levels from all, since a replicate may keep other rows."""
+    """The untrimmed terms, with the knots and fills learned from the rows that trimming keeps.
+
+    The levels stay those of all rows, since a replicate may keep other rows.
+    """
     learned = {(part.key, part.kind, len(part.knots)): part for term in trimmed for part in term.parts}
 
     def update(part: TermPart) -> TermPart:

@@ -21,7 +21,7 @@ class _GroupPart(TermPart):
 def with_group(
     data: DataSummary, terms: Sequence[FittedTerm], modifiers: Sequence[FittedTerm] = ()
 ) -> list[FittedTerm]:
-    """The group, then the terms, and then the product of the group with each modifier."""
+    """The terms of a model that includes the group: the group, then `terms`, then the group times each modifier."""
     shown = tuple(map(level_name, levels_of(data.groups.labels)))
     label = data.roles.treatment.label
     group = _GroupPart(key=GROUP, label=label, kind="levels", levels=tuple(range(len(shown))), shown=shown)

@@ -31,7 +31,7 @@ class Groups:
 
 
 def needs_every_group(finding: Part) -> Message:
-    """The message for a group that has no rows left, as the `finding` describes it."""
+    """The message for a group that has no rows left, as `finding` describes it."""
     return say("A comparison needs {rows} of every group, but {finding}.", finding=finding)
 
 
@@ -97,7 +97,7 @@ def _as_listed(groups: list[Any], found: list[Any], has: str) -> list[list[int]]
 
 
 def _how_to_get_two(roles: Roles, found: list[Any], rows: list[int]) -> Message:
-    """The remedy for more than two values depends on whether they look like a dose, groups, or a few mistakes."""
+    """The remedy for a treatment of more than two values, by whether they look like a dose, groups or mistakes."""
     listed = Message("list all groups, reference first, as ", Option("groups", [...]), ".")
     if roles.treatment.given.dtype.is_numeric() and len(found) > _SHOWN:
         middle = min(int(np.searchsorted(np.cumsum(rows), sum(rows) / 2)), len(found) - 2)
@@ -111,7 +111,7 @@ def _how_to_get_two(roles: Roles, found: list[Any], rows: list[int]) -> Message:
 
 
 def _as_found(label: Any, found: list[Any]) -> Any:
-    """A Python float stands for the Float32 or Decimal value that is written the same way."""
+    """The treatment value that a user's label means. A float matches the Float32 or Decimal written the same way."""
     if isinstance(label, float) and label not in found:
         inexact = (value for value in found if isinstance(value, float | Decimal))
         return next((value for value in inexact if float(value) in (label, float(np.float32(label)))), label)

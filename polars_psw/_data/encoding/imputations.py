@@ -1,4 +1,4 @@
-"""Checks of a stack of completed data sets."""
+"""Checks of multiply imputed data, given as completed data sets stacked in one frame."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,14 +22,17 @@ _BLANKS = [word.lower() for word in [*MISSING, "", "None", "missing", "<missing>
 
 
 class Sets(NamedTuple):
-    """The completed data sets of a frame."""
+    """The number of completed data sets in a frame, and the rows of any that are dropped."""
 
     size: int  # 1 without `imputation`
     rows_left_out: int = 0  # those of any sets that the subset drops whole
 
 
 def source_gaps(roles: Roles, columns: Sequence[Column]) -> list[Column]:
-    """For a stack, flags of the gaps that these columns would not show: text such as NA, or a null that is recoded."""
+    """0/1 columns that flag missing values which `columns` would hide: text such as NA, or a null that is recoded.
+
+    There are none unless the design has imputations.
+    """
     if roles.imputation is None:
         return []
     catalogue, flags = roles.catalogue, []
@@ -44,7 +47,10 @@ def source_gaps(roles: Roles, columns: Sequence[Column]) -> list[Column]:
 
 
 def inspect_sets(roles: Roles, columns: Sequence[Column]) -> Plan[Sets]:
-    """Count the data sets. Raises unless they are complete alike in `columns`, whose `source_gaps` must be read too."""
+    """Count the imputed data sets, and raise unless they are equally complete in `columns`.
+
+    The `source_gaps` of those columns must be read too.
+    """
     number = roles.imputation
     if number is None:
         return Sets(1)
@@ -63,7 +69,7 @@ def inspect_sets(roles: Roles, columns: Sequence[Column]) -> Plan[Sets]:
 
     parts = yield from total(by_set, whole=True)
     if parts is None:
-        return Sets(1)  # the census says that there are no rows
+        return Sets(1)  # the data summary says that there are no rows
     found = pl.concat(parts).group_by(_SET).sum().filter(pl.col(ROWS) > 0).sort(_SET, nulls_last=True)
     if not found[_IN_SUBSET].sum():
         return Sets(1)  # likewise
@@ -79,7 +85,7 @@ def inspect_sets(roles: Roles, columns: Sequence[Column]) -> Plan[Sets]:
 
 
 def ignored_sets(roles: Roles, among: pl.Expr | None) -> Plan[Message | None]:
-    """The warning, if the rows `among` are a stack that the design takes for one sample."""
+    """The warning that the rows `among` are imputed data sets which the design takes for one sample; or None."""
     for column in set_numbers(roles):
         counts = yield from within(RowFilter(keep=among), total(partial(_rows_by, column, roles.frequency)))
         sizes = counts.table.drop_nulls()[ROWS]
@@ -105,7 +111,7 @@ def _refusal(*parts: Part) -> DataError:
 
 
 def _keep(number: Column, test: str, words: str) -> Part:
-    """How to drop some of the stack's rows, given the test of the others as code and in words."""
+    """The remedy that says which rows to keep, given their test as code and in words."""
     code = InPython(f", with .filter(pl.col({number.label!r}){test})")
     return Message(f"First keep only the rows where {number.label} {words}", code, ".")
 
@@ -149,9 +155,9 @@ def _require_numbers(number: Column, sets: pl.DataFrame) -> None:
 
 
 def _refuse_original(number: Column, sets: pl.DataFrame, columns: Sequence[Column], flags: Sequence[Column]) -> None:
-    """Refuse a set that has more gaps than all the others, as the incomplete original would.
+    """Refuse a set that has more missing values than all the others, as the incomplete original would.
 
-    The others may have gaps too. If their number varies, as it does where they follow from imputed values, only a set
+    The others may have some too. If their number varies, as it does where they follow from imputed values, only a set
     that is numbered 0 is taken for the original, and only by its nulls: "unknown" may be a level that was imputed.
     """
     for column in [*columns, *flags]:

@@ -19,7 +19,7 @@ _SHOWN = 5  # the faulty values that a message quotes
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """What a column's values must meet."""
+    """A condition that a column's values must meet, with the words of the error if they do not."""
 
     column: Column
     broken: pl.Expr  # true on the rows that do not
@@ -28,7 +28,7 @@ class Rule:
 
 
 def weight_rule(column: Column, role: Part, *, signed: bool = False) -> Rule:
-    """A weight is known and finite, and not negative unless it may be `signed`."""
+    """The rule that a weight is present and finite, and not negative unless it may be `signed`."""
     broken = column.is_missing | column.number.is_infinite()
     return Rule(
         column=column,
@@ -39,7 +39,7 @@ def weight_rule(column: Column, role: Part, *, signed: bool = False) -> Rule:
 
 
 def frequency_rule(column: Column) -> Rule:
-    """A count is known, whole and not negative."""
+    """The rule that a frequency is present, whole and not negative."""
     value = column.number
     return Rule(
         column=column,
@@ -50,19 +50,19 @@ def frequency_rule(column: Column) -> Rule:
 
 
 def binary_rule(column: Column, role: str, remedy: Part) -> Rule:
-    """The values are 0 and 1."""
+    """The rule that a column's values are 0 or 1."""
     value = column.number
     broken = (value != 0) & (value != 1) & value.is_not_nan()
     return Rule(column=column, broken=broken, demand=f"{role} must be 0 or 1, or Boolean", remedy=remedy)
 
 
 def negative_rule(column: Column, role: str, remedy: Part) -> Rule:
-    """No value is below 0."""
+    """The rule that no value of a column is below 0."""
     return Rule(column=column, broken=column.number < 0, demand=f"{role} must not be negative", remedy=remedy)
 
 
 def words_rules(columns: Sequence[Column]) -> list[Rule]:
-    """Each value of the text from which numbers were read was understood."""
+    """The rules that each Yes/No text column, among those read as numbers, holds only words that are understood."""
     demand = "An outcome or an event must be numeric, Boolean, or text that is Yes/No or true/false"
     return [
         Rule(column=c.words, broken=c.is_missing & ~c.words.is_missing, demand=demand, remedy=None)
@@ -110,7 +110,7 @@ def count_missing(columns: Sequence[Column], among: pl.Expr | None) -> Plan[dict
     """How many values of each column are null or NaN. An infinity is an error."""
 
     def faults(block: Block) -> Counter[tuple[str, bool]]:
-        """Rows, by column and by whether they are infinite rather than missing."""
+        """Counts of faulty rows, keyed by column and by whether the value is infinite rather than missing."""
         tests = {}
         for column in _suspects(columns, block):
             tests[column.key, False] = column.is_missing

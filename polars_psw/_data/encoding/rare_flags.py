@@ -34,7 +34,7 @@ def find_rare_flags(columns: Sequence[Column]) -> Plan[dict[str, Level]]:
     factors = [column.key for column in columns if not column.numeric]
 
     def counts(block: Block) -> tuple[int, Counter[tuple[str, Level]], list[str]]:
-        """The rows; those at each value that may be a column's usual one; and the columns that are no flags."""
+        """The block's height, the rows at each candidate for a column's usual value, and the non-flag columns."""
         found: Counter[tuple[str, Level]] = Counter()
         others = []
         for key in numbers:
@@ -59,7 +59,7 @@ def find_rare_flags(columns: Sequence[Column]) -> Plan[dict[str, Level]]:
 
 
 def _count_zeros(block: Block, key: str) -> int | None:
-    """The rows at which a column is 0; None if it has a number other than 0 and 1."""
+    """The number of rows at which a column is 0; None if it has a number other than 0 and 1."""
     if _is_bitmap(block.batch, key):
         series = block.series(key)
         return block.height - int(series.sum()) - series.null_count()

@@ -45,7 +45,7 @@ class TermLearner:
     def fit(self, specs: Sequence[TermSpec], *, model: bool = True) -> Plan[list[FittedTerm]]:
         """The terms with their levels, fills and knots. A flag for missing values stays only if some are missing.
 
-        Only those of a `model` are limited in number.
+        With `model`, more than `MOST_TERMS` columns are an error.
         """
         columns = columns_of(specs)
         parts = list(dict.fromkeys(part for spec in specs for part in spec))
@@ -80,12 +80,12 @@ class TermLearner:
         return terms
 
     def raw_encoding(self, terms: Sequence[FittedTerm], *, model: bool) -> Encoding:
-        """The terms in their own units. Those of a `model` are kept between passes."""
+        """An encoding of the terms with no centring or scaling. A `model`'s matrices are kept between passes."""
         rare = self.rare if self.rows * len(self.rare) >= FEWEST_CELLS else None
         return Encoding(terms, lasting=model, pack=model and self.rows >= MANY_ROWS, rare=rare)
 
     def encoding(self, terms: Sequence[FittedTerm], columns: Sequence[Column], *, model: bool) -> Plan[Encoding]:
-        """Centred and scaled terms. Those of a `model` are also kept apart from each other."""
+        """An encoding that centres and scales the terms. For a `model`, nearly collinear ones become residuals too."""
         raw = self.raw_encoding(terms, model=model)
         if not raw.numeric[: raw.dense_width].any():
             return raw
@@ -112,10 +112,10 @@ class TermLearner:
             block = thinned(analysed_rows(whole, kept), stride)
             return function(block) if block.height else None
 
-        return cast(Plan[T], total(of_run, whole=True))  # some run has an analysed row
+        return cast(Plan[T], total(of_run, whole=True))  # some block has an analysed row
 
     def _fills(self, columns: Sequence[Column]) -> Plan[dict[Column, float]]:
-        """The mean of each column that an analysed row lacks."""
+        """The fill value of each column that has missing values among the analysed rows: the mean of its others."""
         flags = [column for column in columns if column.key in self.rare]
         others = [column for column in columns if column.key not in self.rare]
         flag_keys, keys, counts = tuple(column.key for column in flags), [c.key for c in others], self.counts
@@ -156,23 +156,23 @@ class TermLearner:
 
 
 def analysed_rows(whole: Block, kept: Callable[[Block], Mask | None]) -> Block:
-    """The rows of a run that are `kept`."""
+    """The rows of a long block that are `kept`."""
     masks = [mask for block in whole.split() if (mask := kept(block)) is not None]
     return whole.take(np.flatnonzero(np.concatenate(masks))) if masks else whole
 
 
 def thinned(block: Block, stride: int) -> Block:
-    """Rows at about this stride."""
+    """Every k-th row of the block, where k is `odd_stride(stride)`."""
     return block.take(slice(None, None, odd_stride(stride)))
 
 
 def odd_stride(stride: int) -> int:
-    """The stride that `thinned` takes. It is odd, since groups may alternate."""
+    """The largest odd number up to `stride`, and at least 1. A stride must be odd, since groups may alternate."""
     return max(1, stride - 1 + stride % 2)
 
 
 def sketch_rows(raw: Encoding) -> int:
-    """Enough rows to show the terms' locations, spreads and near dependencies."""
+    """The number of rows to sample: enough to show the terms' locations, spreads and near dependencies."""
     return 128 + 2 * raw.dense_width
 
 

@@ -51,7 +51,7 @@ class Fingerprint:
         self._orders = {_CORE: 0}  # sums that do not
 
     def include(self, frame: pl.DataFrame, others: Sequence[str] = ()) -> None:
-        """Add the read's next rows."""
+        """Add the read's next rows to the sums of hashes."""
         first = self._contents[_ROWS]
         places = 2 * np.arange(first, first + frame.height, dtype=np.uint64) + 1
         self._contents[_ROWS] += frame.height
@@ -62,7 +62,10 @@ class Fingerprint:
             self._orders[name] = (self._orders.get(name, 0) + int(hashes @ places)) % 2**64
 
     def confirm(self, later: "Fingerprint", query: pl.LazyFrame, *, ordered: bool = False) -> bool:
-        """Check a later read against this one, learn the columns that only it had, and say whether the order held."""
+        """Raise if a later read's rows differ from this one's, and return whether they came in the same order.
+
+        Columns that only the later read had are added to this fingerprint. With `ordered`, another order is an error.
+        """
         if any(self._contents.setdefault(name, value) != value for name, value in later._contents.items()):
             raise changed(query)
         same = all(self._orders.setdefault(name, value) == value for name, value in later._orders.items())

@@ -55,7 +55,7 @@ def open_frame(frame: Any) -> tuple[Opened, Catalogue]:
 
 
 def source_for(frame: Opened, roles: Roles, limit: int, spill: object) -> Source:
-    """What reads the rows of an opened frame, within `limit` bytes. `spill` is the design's option."""
+    """The `Source` that reads an opened frame's rows within `limit` bytes. `spill` is the design's option."""
     source = _source(frame, roles, limit, spill)
     source.make_room(roles.group_count)
     return source
@@ -92,7 +92,7 @@ def _catalogue(frame: pl.LazyFrame, schema: pl.Schema, factors: dict[str, list[s
 
 
 def _refuse_absent(partitions: OpenPartitions, names: list[str]) -> None:
-    """Name the part that lacks a column, which a count of missing values could not."""
+    """Raise if a partition lacks one of these columns, naming it as a count of missing values could not."""
     for part in partitions.parts:
         absent = [name for name in names if name not in part.schema]
         if absent and not part.frame.head(1).collect().is_empty():
@@ -105,7 +105,10 @@ def _refuse_absent(partitions: OpenPartitions, names: list[str]) -> None:
 
 
 def _is(frame: object, module: str, *names: str) -> bool:
-    """Without importing the library: if it is not loaded, the frame is none of its."""
+    """Whether `frame` is an instance of one of a module's classes, without importing the module.
+
+    If the module is not loaded, the frame cannot be one of its objects.
+    """
     return module in sys.modules and isinstance(frame, tuple(getattr(sys.modules[module], name) for name in names))
 
 
@@ -114,7 +117,7 @@ def _dictionaries(schema: Any) -> list[str]:
 
 
 def _from_dataset(dataset: Any) -> pl.LazyFrame:
-    """A scan that is marked with the dataset's files, or with their folder if they are all that it holds."""
+    """A scan of a PyArrow dataset, marked with its folder as the origin if its local files are all that is there."""
     frame = pl.scan_pyarrow_dataset(dataset)
     if not _is(getattr(dataset, "filesystem", None), "pyarrow.fs", "LocalFileSystem") or not dataset.files:
         return frame
@@ -143,7 +146,7 @@ def _arrow_order(values: Any) -> list[str]:
 
 
 def _pandas_order(values: Any) -> list[str]:
-    """The same for a pandas category."""
+    """The levels of a pandas category, if they are text with a declared order."""
     if hasattr(values.dtype, "pyarrow_dtype"):
         return _arrow_order(sys.modules["pyarrow"].array(values))
     is_ordered_text = values.cat.ordered and values.cat.categories.inferred_type == "string"
@@ -158,7 +161,7 @@ def _is_categorical(dtype: Any) -> bool:
 
 
 def _from_pandas(name: str, values: Any) -> pl.Series:
-    """One column. A period becomes its first day or instant, and an interval a level."""
+    """A pandas column as a Polars Series. A period becomes its first day or instant, and an interval a level."""
     pandas = sys.modules["pandas"]
     if isinstance(values.dtype, pandas.SparseDtype):
         values = values.sparse.to_dense()

@@ -25,7 +25,7 @@ _MOST_REMEMBERED = 64  # arrays that a small block carries from one pass to the 
 
 @dataclass(frozen=True)
 class _Kept:
-    """A selection's positions, in a form that the store can weigh."""
+    """A selection's row positions, with the `nbytes` that the store needs to budget for them."""
 
     positions: Positions
 
@@ -35,7 +35,7 @@ class _Kept:
 
 
 class LocalSource(Source):
-    """What an eager frame and a query have in common."""
+    """The base class of sources that are read in this process, which keep derived arrays in a `BlockStore`."""
 
     def __init__(self, core: Sequence[Column], limit: int) -> None:
         super().__init__(core, limit)
@@ -64,7 +64,7 @@ class LocalSource(Source):
         return self._fits(sum(max(sizes[column.key], 8 * height) for column in self.core), height)
 
     def _visit_held(self, sums: Pass, batch: Batch, order: Hashable, progress: Progress) -> None:
-        """A pass over rows in memory. `order` names the order that they are in."""
+        """Make a pass over rows in memory. `order` identifies their order, as part of the store's key."""
         for selection, tasks in sums.selections.items():
             if len(tasks) <= _FEW_TASKS and (block := self._small_block(selection, batch)) is not None:
                 sums.visit_small(selection, block)
@@ -97,7 +97,7 @@ class LocalSource(Source):
         return Block(batch, kept.positions, shelf=shelf)
 
     def _visit_batches(self, sums: Pass, batches: Iterable[Batch], progress: Progress) -> None:
-        """A pass over batches of a block or so that cost little to hold, several at a time to keep the threads busy."""
+        """Make a pass over small batches, of about a block each, taking several at a time to keep the threads busy."""
         waiting = iter(batches)
         while some := list(islice(waiting, 3 * self.threads)):
             sums.stream(some)
@@ -105,7 +105,7 @@ class LocalSource(Source):
 
 
 class EagerSource(LocalSource):
-    """A DataFrame. Above the limit its rows are visited in slices, and nothing derived from them is kept."""
+    """The source for a DataFrame. Above the memory limit it is read in slices, and nothing derived from it is kept."""
 
     stable = True
     cheap_passes = True
@@ -113,8 +113,8 @@ class EagerSource(LocalSource):
     def __init__(self, frame: pl.DataFrame, core: Sequence[Column], limit: int) -> None:
         super().__init__(core, limit)
         self.frame = frame.clone()
-        self._evaluated = Batch({}, frame.height)  # the columns that are kept between questions
-        self._batch = self._evaluated  # those of the question in hand
+        self._evaluated = Batch({}, frame.height)  # the columns that are kept between runs
+        self._batch = self._evaluated  # those of the current run
 
     def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
         self._batch = self._evaluate(self.with_core(extra))

@@ -30,12 +30,15 @@ _IMPORT = uuid.uuid4().hex  # another process has the same one only if it was fo
 
 
 class PartitionSource(Source):
-    """Runs each pass as one job for each partition. `parts` are in the shared schema; `prints` are by their index."""
+    """The source for `Partitions`, which runs each pass as one job for each partition.
+
+    `parts` are cast to the shared schema. `prints` holds their fingerprints, by index.
+    """
 
     local = False
 
     def __init__(self, partitions: OpenPartitions, core: Sequence[Column], limit: int, by: Sequence[Column]) -> None:
-        """`by` are the columns that make subgroups."""
+        """Align the partitions and check the `core` columns. `by` are the columns that make subgroups."""
         super().__init__(core, limit)
         alignment = partitions.alignment
         self.parts = [replace(part, frame=alignment.apply(part), schema=alignment.schema) for part in partitions.parts]
@@ -59,14 +62,14 @@ class PartitionSource(Source):
         return super().begin(extra, plan, progress)
 
     def reader(self, index: int, extra: Sequence[Column], keep: Sequence[str] = ()) -> "PartitionReader":
-        """For one partition: the core and extra columns, beside its own columns in `keep`."""
+        """A reader of one partition's core and `extra` columns, beside its own columns in `keep`."""
         columns = self.with_core(extra)
         self._refuse_conflicts(columns, keep)
         rows = self.batch_rows(len(columns) + len(keep))
         return PartitionReader(self.parts[index], columns, core=len(self.core), keep=keep, rows=rows)
 
     def _refuse_conflicts(self, columns: Sequence[Column], keep: Sequence[str] = ()) -> None:
-        """A column whose types cannot be reconciled is a fault only once it is read."""
+        """Raise if a column that is to be read has irreconcilable types in the partitions. Unread ones may differ."""
         used = {*keep, *(root for column in columns for root in column.given.roots)}
         for name, conflict in self._conflicts.items():
             if name in used:
@@ -135,7 +138,10 @@ class PartitionReader:
     """One partition's batches, as a worker reads them. `seen` is the fingerprint of those read so far."""
 
     def __init__(self, part: FilePart, columns: Sequence[Column], *, core: int, keep: Sequence[str], rows: int) -> None:
-        """The first `core` of the columns are the core ones. `keep` names the part's own; `rows` is a batch's size."""
+        """Prepare to read `columns` from the part, `rows` at a time.
+
+        The first `core` of them are the core columns. `keep` names columns of the part itself to read too.
+        """
         self._part = part
         self._columns = columns
         self._keep = keep
@@ -154,7 +160,10 @@ class PartitionReader:
             raise
 
     def _blame_file(self) -> None:
-        """Name the file if it fails when read alone. If it does not, the fault lies in the user's expressions."""
+        """Raise an error that names the file, if it fails when read alone.
+
+        If it does not, the user's expressions are at fault.
+        """
         if self._part.file is not None:
             with reading(self._part.file):
                 for _ in self._part.frame.collect_batches():
@@ -182,7 +191,7 @@ def _run(job: bytes, caller: tuple[str, int], _token: str) -> bytes:
 
 @dataclass(frozen=True, kw_only=True)
 class _PartitionSums:
-    """What a worker sends back from its share of a pass."""
+    """The result of one partition's share of a pass, as its worker sends it back."""
 
     sums: list[Any]  # of each task
     heights: list[int]  # its rows in each of the tasks' selections
@@ -191,7 +200,7 @@ class _PartitionSums:
 
 
 def _sum_partition(reader: PartitionReader, tasks: list[Task], starts: list[int], by: list[str]) -> _PartitionSums:
-    """A worker's job. `starts` number its first row in each selection."""
+    """Sum the tasks over one partition, on a worker. `starts` has the number of its first row in each selection."""
     sums = Pass(tasks, Workers(1))
     sums.heights = dict(zip(sums.selections, starts, strict=True))
     keys = []

@@ -33,12 +33,12 @@ class _SpillError(Exception):
 
 
 class QuerySource(LocalSource):
-    """A LazyFrame. Every read after the first is checked against it."""
+    """The source for a LazyFrame. Every later read is checked against the first."""
 
     def __init__(
         self, frame: pl.LazyFrame, core: Sequence[Column], limit: int, spill: bool | Path, factors: Sequence[Column]
     ) -> None:
-        """`spill` allows a temporary file, or names its folder. The `factors` go into it as codes."""
+        """Wrap a query. `spill` allows a temporary file, or names its folder. The `factors` are spilled as codes."""
         super().__init__(core, limit)
         self.frame = frame.clone()
         self.spill = spill
@@ -52,7 +52,7 @@ class QuerySource(LocalSource):
         self._in_first_order = True  # of the latest read that was checked
         self._unchecked: list[str] = []  # the first read's other columns, while that is put off
         self._sample: Batch | None = None
-        # For the question in hand:
+        # For the current run:
         self._unread = False  # its first pass is to read its columns in
         self._snapshot: Snapshot | None = None
         self._held: Batch | None = None
@@ -119,7 +119,7 @@ class QuerySource(LocalSource):
             self._visit_held(sums, self._held, snapshot.order, progress)
 
     def _use(self, snapshot: Snapshot | None) -> None:
-        """Answer the question in hand from this snapshot; with None, by reading again."""
+        """Serve the current run from this snapshot; with None, by reading the query again for each pass."""
         self._snapshot = snapshot
         self.cheap_passes = snapshot is not None
         self.in_memory = snapshot is not None and snapshot.in_memory
@@ -128,7 +128,7 @@ class QuerySource(LocalSource):
         self.store.reserve(self._snapshots.size)
 
     def _read_in(self, sums: Pass, progress: Progress) -> None:
-        """Read the question's columns, keep them where they fit, and make a pass over them."""
+        """Read the run's columns, keep them where they fit, and make a pass over them."""
         self._fingerprint_first_read()
         first = self._print is None
         sizes: Counter[str] = Counter(dict.fromkeys((column.key for column in self.columns), 0))
@@ -200,7 +200,10 @@ class QuerySource(LocalSource):
             raise _SpillError from error
 
     def _new_files(self) -> tuple[SpillFile, SpillFile] | None:
-        """For the core columns and for the others. Python objects cannot be written, so they rule out a spill."""
+        """Two new spill files, for the core columns and for the others; None if the rows may not be spilled.
+
+        Python objects cannot be written, so they rule out a spill.
+        """
         if not self.spill or any(column.given.dtype.is_object() for column in self.columns):
             return None
         folder = self.spill if isinstance(self.spill, Path) else None
@@ -228,7 +231,7 @@ class QuerySource(LocalSource):
         return batches_of(read(self.frame, self.columns), self.batch_rows(len(self.columns)))
 
     def _others(self) -> list[str]:
-        """The question's own columns that must be the same on each read."""
+        """The keys of the run's extra columns that must be the same on each read."""
         return [column.key for column in self.columns[len(self.core) :] if column.reproducible]
 
     def _measured(
@@ -245,7 +248,7 @@ class QuerySource(LocalSource):
     def _checked(
         self, frames: Iterable[pl.DataFrame], others: list[str], *, ordered: bool = False
     ) -> Iterator[pl.DataFrame]:
-        """The frames of a read, which at its end is compared with the earlier ones."""
+        """Yield the frames of a read, and at its end compare its fingerprint with that of the earlier reads."""
         seen = Fingerprint(self._core_keys)
         try:
             for frame in frames:
@@ -263,7 +266,7 @@ class QuerySource(LocalSource):
             raise
 
     def _forget_reads(self) -> None:
-        """Rows that are known to be out of date answer no more questions."""
+        """Drop all snapshots, so that rows known to be out of date serve no later run."""
         self._snapshots = Snapshots(self._core_keys, self.limit // 2)
 
     def _fingerprint_first_read(self) -> None:
@@ -280,6 +283,6 @@ def _nothing(_: Block) -> None:
 
 
 def _drained(frames: deque[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Each frame in turn, letting go of it."""
+    """Yield the frames, removing each from the queue so that its memory can be freed."""
     while frames:
         yield frames.popleft()

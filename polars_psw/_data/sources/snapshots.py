@@ -1,6 +1,6 @@
-"""What is kept of each read of a query.
+"""Snapshots, which keep the columns of a query's reads in memory or on disk, and an even sample of a read's rows.
 
-Two reads need not agree in order, so a question takes all its columns from one of them.
+Two reads need not agree in order, so a run takes all its columns from one of them.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -20,10 +20,10 @@ class Snapshot:
     """The columns of one read, in memory or on disk. Reads that came in the same order share their core columns."""
 
     core: Batch | SpillFile
-    extra: Batch | SpillFile  # the question's own columns
+    extra: Batch | SpillFile  # the run's own columns
     sizes: dict[str, int]  # each column's bytes in memory
     order: int  # 0 if the rows came in the order of the first read, and otherwise a number of its own
-    resampled: set[frozenset[str]] = field(default_factory=set)  # the columns of each question that relied on the order
+    resampled: set[frozenset[str]] = field(default_factory=set)  # the columns of each run that relied on the order
 
     @property
     def in_memory(self) -> bool:
@@ -31,7 +31,7 @@ class Snapshot:
         return isinstance(self.core, Batch)
 
     def batches(self) -> Iterator[Batch]:
-        """Its rows with all its columns: one batch if they are in memory."""
+        """The snapshot's rows in batches, with core and extra columns together; one batch if they are in memory."""
         cores, extras = ([part] if isinstance(part, Batch) else part.batches() for part in (self.core, self.extra))
         for core, extra in zip(cores, extras, strict=True):
             yield Batch(core.columns | extra.columns, core.height)
@@ -48,27 +48,27 @@ class Snapshot:
 
 
 class Snapshots:
-    """The reads that are kept, oldest first. A question gets the oldest that serves it, so its answer never changes."""
+    """The snapshots that are kept, oldest first. A run gets the oldest that serves it, so its result never changes."""
 
     def __init__(self, core: Sequence[str], room: int) -> None:
-        """`room` is the most bytes that they may take in memory."""
+        """Start with no snapshots. `room` is the most bytes that they may take in memory."""
         self._core = set(core)
         self._room = room
         self._kept: list[Snapshot] = []
-        self._orders: dict[frozenset[str], int] = {}  # on which questions relied, in snapshots that are gone
+        self._orders: dict[frozenset[str], int] = {}  # on which runs relied, in snapshots that are gone
 
     def __iter__(self) -> Iterator[Snapshot]:
         return iter(self._kept)
 
     @property
     def size(self) -> int:
-        """The bytes that they take in memory."""
+        """The bytes that the snapshots take in memory, counting shared core columns once."""
         held = [snapshot for snapshot in self._kept if snapshot.in_memory]
         cores = {id(s.core): sum(size for key, size in s.sizes.items() if key in self._core) for s in held}
         return sum(cores.values()) + sum(size for s in held for key, size in s.sizes.items() if key not in self._core)
 
     def find(self, keys: Collection[str]) -> Snapshot | None:
-        """The oldest that has these columns."""
+        """The oldest snapshot that has these columns, if there is one."""
         return next((snapshot for snapshot in self._kept if snapshot.sizes.keys() >= set(keys)), None)
 
     def add(self, new: Snapshot) -> None:
@@ -83,31 +83,34 @@ class Snapshots:
             self._orders |= dict.fromkeys(dropped.resampled, dropped.order)
 
     def rely_on_order(self, snapshot: Snapshot, keys: Collection[str]) -> bool:
-        """Note that a question on these columns relies on the order, and say whether it had this one before."""
+        """Record that a run on these columns relies on the snapshot's row order.
+
+        Returns False if an earlier run on them relied on another order, in a snapshot that has been dropped.
+        """
         snapshot.resampled.add(frozenset(keys))
         return self._orders.get(frozenset(keys), snapshot.order) == snapshot.order
 
 
-MOST_ROWS = 120_000  # it ends with between half of this and all of it
+MOST_ROWS = 120_000  # a thinned sample ends with between half of this and all of it
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class RowSample:
-    """Rows spread evenly through a read, which may well be sorted.
+    """A sample of rows spread evenly through a read, which may well be sorted.
 
     Row i has the mark frac(iφ), and stays if that is below `share`. Unlike every k-th row, this never falls in step
     with groups that alternate. The share is halved whenever the sample outgrows its room.
     """
 
     def __init__(self, room: int) -> None:
-        """`room` is in bytes, of columns as wide as floats."""
+        """Start an empty sample of at most `room` bytes, counting each column as wide as a float."""
         self._room = room
         self._share = 1.0
         self._seen = 0
         self._parts: list[tuple[pl.DataFrame, np.ndarray]] = []
 
     def include(self, frame: pl.DataFrame) -> None:
-        """Consider the source's next rows."""
+        """Sample from the source's next rows."""
         marks = np.arange(self._seen, self._seen + frame.height) * _GOLDEN
         marks -= np.floor(marks)
         self._seen += frame.height
@@ -117,7 +120,7 @@ class RowSample:
         self._parts.append(self._thinned(frame, marks))
 
     def batch(self) -> Batch:
-        """The rows that stayed."""
+        """The sampled rows, as one batch."""
         return Batch.of(pl.concat([frame for frame, _ in self._parts], rechunk=True))
 
     def _thinned(self, frame: pl.DataFrame, marks: np.ndarray) -> tuple[pl.DataFrame, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What a plan's driver must offer, wherever the rows are."""
+"""`Source`, the base class that runs plans over a design's rows, and the reading of queries in batches."""
 
 import threading
 import time
@@ -30,10 +30,10 @@ LEAST_ROOM = 1 << 26  # bytes to work in, however low the limit
 
 
 class Source(ABC):
-    """The rows of a design. It serves one question at a time, from `begin` to `end`.
+    """A design's rows, and the means to make passes over them. It serves one run at a time, from `begin` to `end`.
 
-    The `core` columns are read for every question. `local` and `stable` describe the source. `in_memory`,
-    `cheap_passes` and `may_gather` describe the question in hand.
+    The `core` columns are read for every run. `local` and `stable` describe the source. `in_memory`,
+    `cheap_passes` and `may_gather` describe the current run.
     """
 
     local = True  # rows may be brought to this process
@@ -45,9 +45,9 @@ class Source(ABC):
     def __init__(self, core: Sequence[Column], limit: int) -> None:
         self.core = list(core)
         self.limit = limit
-        self.columns = list(core)  # those of the question in hand
+        self.columns = list(core)  # those of the current run
         self.threads = pl.thread_pool_size()
-        self.ordered = False  # this question depends on the order of the rows
+        self.ordered = False  # the current run depends on the order of the rows
         self.block_rows: int | None = None  # None for the usual height
         self._scores = 0  # the columns that a batch may gain, if they are many
 
@@ -69,7 +69,7 @@ class Source(ABC):
             self.threads = min(self.threads, max(1, room // (row_bytes * rows)))
 
     def batch_rows(self, columns: int) -> int:
-        """The rows to read at a time: whole blocks, or else a block divided by a power of two."""
+        """The number of rows to read at a time: whole blocks, or else a block divided by a power of two."""
         # A tenth of the limit, since Polars reads ahead and a batch is copied as it is encoded.
         room = self.limit // (10 * 8 * (columns + self._scores))
         rows = min(MOST_ROWS, max(BLOCK_ROWS, room - room % BLOCK_ROWS))
@@ -78,7 +78,7 @@ class Source(ABC):
         return rows
 
     def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
-        """Start a question that reads these columns beside the core ones, and run its first plan.
+        """Start a run that reads the `extra` columns beside the core ones, and return the result of its first plan.
 
         If the rows have to be read in, that read is also the plan's first pass.
         """
@@ -87,7 +87,7 @@ class Source(ABC):
         return self.run(plan, progress)
 
     def end(self) -> None:  # noqa: B027
-        """Let go of what only the question in hand needed."""
+        """End the run, and release what only it needed."""
 
     def run(self, plan: Plan[T], progress: Progress) -> T:
         """Make the passes that the plan asks for, and give its result."""
@@ -101,7 +101,7 @@ class Source(ABC):
             return drive(plan, one_pass)
 
     def keep_order(self) -> None:
-        """Say that the question in hand tells rows apart by their places, so that their order must not change."""
+        """Declare that the current run identifies rows by position, so that their order must not change."""
         self.ordered = True
 
     def sample(self, selection: RowFilter) -> Block | None:
@@ -110,7 +110,7 @@ class Source(ABC):
 
     @contextmanager
     def turn(self, *, forget: bool = False) -> Iterator[None]:
-        """Marks the work on one selection in memory. With `forget`, what was derived for it is not kept."""
+        """A context for the work on one selection in memory. With `forget`, the arrays derived for it are not kept."""
         yield
 
     @property
@@ -136,7 +136,7 @@ _readers: list[bool] = []  # one entry for each read under way; the first says w
 
 
 def read(frame: pl.LazyFrame, columns: Sequence[Column], keep: Sequence[str] = ()) -> pl.LazyFrame:
-    """The columns under their keys, beside the frame's own columns in `keep`."""
+    """A query that selects the columns under their keys, beside the frame's own columns in `keep`."""
     if not keep and all(column.given.name for column in columns):
         return frame.select(column.expr.alias(column.key) for column in columns)
     new = [column.expr.alias(column.key) for column in columns if column.key != column.given.name]
@@ -167,7 +167,7 @@ def _batches(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
 
 @contextmanager
 def _small_chunks(rows: int) -> Iterator[None]:
-    """Polars has this setting for the whole process only. One that the user has made is left alone."""
+    """Set Polars' streaming chunk size within the context, unless the user has set it. It is process-wide."""
     with _lock:
         is_ours = not _readers and not pl.Config.state().get("POLARS_IDEAL_MORSEL_SIZE")
         _readers.append(is_ours)

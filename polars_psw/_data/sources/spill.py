@@ -41,10 +41,13 @@ class _Record:
 
 
 class SpillFile:
-    """Some columns of a source, batch by batch: numbers at their own width, and factors as codes."""
+    """A temporary file of some columns of a source, batch by batch: numbers at their own width, factors as codes."""
 
     def __init__(self, keys: Sequence[str], folder: Path | None) -> None:
-        """`folder` is None for the system's own. This and `write` raise `OSError` if the disk will not have it."""
+        """Open the file in `folder`, or with None in the system's temporary folder.
+
+        This and `write` raise `OSError` if the disk refuses.
+        """
         self.keys = list(keys)
         self._records: list[_Record] = []
         self._size = 0
@@ -53,7 +56,7 @@ class SpillFile:
 
     @property
     def heights(self) -> list[int]:
-        """The rows in each batch."""
+        """The number of rows in each batch."""
         return [record.height for record in self._records]
 
     def write(self, batch: Batch) -> None:
@@ -68,7 +71,7 @@ class SpillFile:
         self._records.append(_Record(offset=start, size=self._size - start, height=batch.height, places=places))
 
     def batches(self) -> Iterator[Batch]:
-        """The batches again. Each is mapped, not copied, and leaves the process's memory when it is let go."""
+        """Read the batches back. Each is memory-mapped, not copied, and leaves memory when it is dropped."""
         for record in self._records:
             columns = {}
             if record.size:

@@ -47,7 +47,7 @@ def nearest(problem: Problem, points: Floats, shared: int | None, advance: Advan
 
 
 class _Search:
-    """The queues of twin partners, and the partners handed out so far."""
+    """A nearest-neighbour search: a queue for each set of twin partners, and the partners chosen so far."""
 
     def __init__(self, problem: Problem, points: Floats, *, consume: bool) -> None:
         self.first, last = runs(problem.partners.twin)
@@ -62,7 +62,10 @@ class _Search:
         self.table = self._tabulate(np.float32)
 
     def _tabulate(self, dtype: type[np.floating[Any]]) -> NDArray[np.floating[Any]]:
-        """Rows (c, |c|²), whose product with (−2p, 1) is |p − c|² − |p|²."""
+        """A row (c, |c|²) for each partner point c.
+
+        Its product with (−2p, 1) is |p − c|² − |p|², for a focal point p.
+        """
         table = np.empty((len(self.points), self.points.shape[1] + 1), dtype=dtype)
         table[:, :-1] = self.points
         table[:, -1] = np.einsum("ij,ij->i", self.points, self.points)
@@ -162,7 +165,7 @@ class _Search:
         return taken
 
     def _shortlist(self, distance: Floats, size: float, queues: Indices, need: int) -> Indices:
-        """Which of many queues can matter: those nearer than the `need`-th, and the first in rank that tie with it."""
+        """The queues that can be chosen: those nearer than the `need`-th, and the first in rank that tie with it."""
         edge = np.partition(distance, need - 1)[need - 1]
         slack = POINT_TIE * (size + edge)
         tied = np.flatnonzero(np.abs(distance - edge) <= slack)

@@ -33,7 +33,7 @@ def price(skip_cost: float) -> float:
 
 
 def solve(problem: Problem, ratio: int, skip_cost: float | None, advance: Advance) -> Pairs:
-    """Serve the most focal units, then make the most pairs, at the least total distance."""
+    """The optimal pairs: match the most focal units, then make the most pairs, at the least total distance."""
     if skip_cost is None:
         return _assign(problem, ratio, np.inf, advance)
     if ratio > 1:

@@ -21,7 +21,7 @@ POINT_TIE = 1e-10
 
 @dataclass(frozen=True)
 class Side:
-    """One group, by stratum and then from the highest logit down.
+    """The rows of one group, sorted by stratum and then from the highest logit down.
 
     `level` numbers the distinct (stratum, logit) of both groups in that order. `twin` does the same for rows that
     also share a point, and so are interchangeable. Focal units of one level, and partners that are twins, come in
@@ -51,7 +51,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Problem:
-    """What is to be matched. Solvers answer with positions in `focal` and `partners`; `points` is indexed by row."""
+    """A matching problem. Solvers answer with positions in `focal` and `partners`; `points` is indexed by row."""
 
     focal: Side
     partners: Side
@@ -59,7 +59,7 @@ class Problem:
     caliper: float  # infinite for none
 
     def only(self, focal: Indices, partners: Indices) -> "Problem":
-        """The problem on these ascending positions."""
+        """The problem restricted to the focal units and partners at these ascending positions."""
         return replace(self, focal=self.focal[focal], partners=self.partners[partners])
 
     def strata(self) -> Ranges:
@@ -130,7 +130,7 @@ def runs(labels: Indices) -> Ranges:
 
 
 def spans(start: Indices, length: Indices) -> Indices:
-    """Ranges laid end to end.
+    """The integer ranges [start, start + length), concatenated.
 
     >>> spans(np.array([5, 0, 1]), np.array([2, 0, 3])).tolist()
     [5, 6, 1, 2, 3]
@@ -144,7 +144,10 @@ def _number(changes: Mask) -> Indices:
 
 
 def _twins(level: Indices, rows: Indices, points: Floats) -> Indices:
-    """Split each level by point. A matrix product may round equal rows differently, hence the tolerance."""
+    """Number the rows so that twins, which have the same level and the same point, share a number.
+
+    A matrix product may round equal rows differently, so points are compared with a tolerance.
+    """
     # Sorting along one generic direction puts equal points side by side. Should another point fall between them,
     # they only get separate numbers, and the search still finds them tied.
     shadow = (points @ np.cos(np.arange(1, points.shape[1] + 1)))[rows]
@@ -162,7 +165,7 @@ def _twins(level: Indices, rows: Indices, points: Floats) -> Indices:
 
 
 def _bisect(before: Callable[[Indices], Mask], start: Indices, stop: Indices) -> Indices:
-    """In each range at once, the first position that is not `before`."""
+    """A binary search of all ranges at once, for the first position in each at which `before` is false."""
     for power in reversed(range(int((stop - start).max()).bit_length())):
         ahead = np.minimum(start + (1 << power), stop)
         start = np.where(before(ahead - 1), ahead, start)

@@ -1,4 +1,4 @@
-"""The entry to matching: its rounds and its progress."""
+"""`match_sets`, the entry point of matching, with its greedy rounds and its reports of progress."""
 
 from collections.abc import Callable
 
@@ -122,7 +122,7 @@ def _with_replacement(problem: Problem, ratio: int, skip_cost: float | None, adv
 
 
 class _Progress:
-    """Reports steps of any size as whole focal rows."""
+    """Converts a solver's steps into whole focal rows, and reports those to `tick`."""
 
     def __init__(self, total: int, tick: Callable[[int], object] | None) -> None:
         self.total = total
@@ -130,7 +130,7 @@ class _Progress:
         self.reported = 0
 
     def over(self, steps: int) -> Advance:
-        """The reporter for a job of this many steps."""
+        """The progress callback for a job of this many steps."""
         done = 0
 
         def advance(more: int) -> None:

@@ -45,7 +45,7 @@ class Cholesky:
         return out
 
     def inverse(self) -> Floats:
-        """`solve` of the identity (terms × terms), in a third of the work."""
+        """The inverse (terms × terms), with 0 for skipped terms, in a third of the work of solving for the identity."""
         out = np.zeros((len(self.kept), len(self.kept)))
         if len(self._index):
             lower = np.tril(lapack.dpotri(self._lower, lower=True)[0]) * self._scale * self._scale[:, None]
@@ -53,7 +53,10 @@ class Cholesky:
         return out
 
     def null_space(self, matrix: Floats, allowed: Mask) -> Floats:
-        """A row for each allowed term that was skipped: 1 on it, less its regression on the kept ones."""
+        """A basis of the null space, with a row for each allowed term that was skipped.
+
+        The row is 1 on that term, less the coefficients of its regression on the kept ones.
+        """
         skipped = np.flatnonzero(allowed & ~self.kept)
         null = -self.solve(matrix[skipped])
         null[np.arange(len(skipped)), skipped] = 1.0

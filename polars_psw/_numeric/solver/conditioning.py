@@ -12,7 +12,7 @@ WEAK = 1e-3  # a term this close to the span of earlier ones is replaced by its 
 
 @dataclass(frozen=True)
 class Sketch:
-    """What a sample of rows says of the terms' locations, spreads and near dependencies."""
+    """A summary of a sample of rows: the terms' locations, spreads and near dependencies."""
 
     triangle: Floats  # R of the QR decomposition, which keeps twice the digits that X'X would
     centres: list[Floats]  # for each part of the sample, the median of each term
@@ -61,7 +61,7 @@ def _triangle(x: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Conditioning:
-    """Terms become (x − centre)·scale; then each of the `weak` ones becomes `mix` times all of them."""
+    """A change of basis: terms become (x − centre)·scale, and then each `weak` one becomes `mix` times all of them."""
 
     centre: Floats
     scale: Floats
@@ -70,12 +70,12 @@ class Conditioning:
 
     @classmethod
     def identity(cls, terms: int) -> "Conditioning":
-        """The change that changes nothing."""
+        """The identity change of basis, for this many terms."""
         return cls(centre=np.zeros(terms), scale=np.ones(terms), weak=np.zeros(0, dtype=int), mix=np.zeros((0, terms)))
 
     @classmethod
     def of(cls, sketch: Sketch, numeric: Mask, precision: Floats) -> "Conditioning":
-        """The change that suits the sketched rows. Only `numeric` terms are touched.
+        """The change of basis for the sketched rows. Only `numeric` terms are touched.
 
         `precision` is each term's relative rounding error: a residual below it is no evidence of independence.
         """

@@ -27,7 +27,7 @@ MOST_CELLS = 1 << 22  # of rows × directions at a time
 
 @dataclass
 class SeparationCheck(Generic[B]):
-    """When one fit looks for separated rows, and what it does on finding some."""
+    """One fit's check for separation: when to look for separated rows, and how to push them to their limit."""
 
     likelihood: Likelihood[B]
     free: Mask
@@ -36,7 +36,7 @@ class SeparationCheck(Generic[B]):
     has_leapt: bool = False
 
     def stride(self, here: Evaluation, step: Step) -> float:
-        """How many times its length to take a step. It is 1, but for a single leap in a wide fit.
+        """The multiplier on a Newton step's length. It is 1, but for a single leap in a wide fit.
 
         Separated rows gain a factor of e at each step, so a dozen go by before they are saturated and can be found.
         """
@@ -48,7 +48,10 @@ class SeparationCheck(Generic[B]):
         return LEAP
 
     def is_due(self, here: Evaluation, step: Step, iteration: int, *, last: bool) -> bool:
-        """Look before the `last` step, and when steps gain the same factor each time, as they do under separation."""
+        """Whether to look for separation at this step, which needs some row to be saturated.
+
+        A look is due before the `last` step, and when steps gain the same factor each time, as under separation.
+        """
         return here.saturated > 0 and (last or (step.slow and iteration >= self.next_look))
 
     def push_to_limit(self, point: Point, iteration: int) -> Plan[Point | None]:

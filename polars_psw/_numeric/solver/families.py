@@ -1,4 +1,4 @@
-"""Likelihoods. An instance is one evaluated on a block: linear predictors (… × k × rows) against the response.
+"""Likelihood families. An instance is one evaluated on a block's linear predictors (… × k × rows) and response.
 
 Callers silence floating-point warnings: overflow to infinity is how a score reaches exactly 0 or 1. Leading axes hold
 replicates, and are for `residual` alone. Throughout, η (`eta`) is the predictors and e the scores (groups × rows).
@@ -35,14 +35,14 @@ class Family(ABC):
 
     @abstractmethod
     def saturated(self, tail: float) -> Mask:
-        """Rows that give less than `tail` to some value that they do not have."""
+        """Which rows are saturated: those that give a probability below `tail` to some value that they do not have."""
 
     def unsaturated(self, tail: float) -> Curvature:
         """Weights whose Gram matrix is singular in just the directions that move saturated rows alone."""
         return {(0, 0): (~self.saturated(tail)).astype(float)}
 
     def margins(self, tail: float) -> list[tuple[Mask, Floats]]:
-        """Each way of being saturated: its rows, and the signs (k × rows) with which the predictors deepen it."""
+        """For each way of being saturated: its rows, and the signs (k × rows) of the changes in η that deepen it."""
         return [(self.saturated(tail), self._deepening())]
 
     def _deepening(self) -> Floats:
@@ -50,7 +50,7 @@ class Family(ABC):
 
     @abstractmethod
     def misfit(self) -> Mask:
-        """Rows whose own value is not more likely than not. There are none under complete separation."""
+        """Which rows give their own value a probability of at most ½. There are none under complete separation."""
 
 
 class GroupFamily(Family):
@@ -73,7 +73,7 @@ class GroupFamily(Family):
 
 
 class _Binary(GroupFamily):
-    """Two groups and one predictor. With s = 2y − 1, a row has its own value with chance F(sη)."""
+    """A model of two groups, with one predictor. With s = 2y − 1, a row has its own value with chance F(sη)."""
 
     miss: Floats  # the chance of the other value
     _sign: Floats
@@ -89,7 +89,7 @@ class _Binary(GroupFamily):
 
 
 class Logit(_Binary):
-    """F is the logistic function, so the residual is y − e₁."""
+    """Logistic regression: F is the logistic function, so the residual is y − e₁."""
 
     name = "logit"
 
@@ -122,12 +122,12 @@ class Logit(_Binary):
 
 
 def _mills(x: Floats) -> Floats:
-    """The normal density over its distribution function, accurate in both tails."""
+    """The inverse Mills ratio φ(x)/Φ(x), accurate in both tails."""
     return np.asarray(np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2)))
 
 
 class Probit(_Binary):
-    """F is the normal distribution function Φ, so the residual is s·φ(sη)/Φ(sη)."""
+    """Probit regression: F is the normal distribution function Φ, so the residual is s·φ(sη)/Φ(sη)."""
 
     name = "probit"
 
@@ -154,7 +154,7 @@ class Probit(_Binary):
 
 
 class Multinomial(GroupFamily):
-    """Predictor k is the log-odds of group k + 1 against group 0."""
+    """Multinomial logistic regression: predictor k is the log-odds of group k + 1 against group 0."""
 
     name = "multinomial"
 
@@ -209,7 +209,7 @@ class Multinomial(GroupFamily):
 
 
 class NestedLogit(GroupFamily):
-    """Predictor k is the log-odds of group k against the groups after it."""
+    """Nested (continuation-ratio) logits: predictor k is the log-odds of group k against the groups after it."""
 
     name = "nested_logit"
 

@@ -21,7 +21,7 @@ _Grams: TypeAlias = tuple[GramParts | None, ...]
 
 
 class ModelRows(NamedTuple):
-    """What a model sees of one block. `y` and `weight` have one value for each row."""
+    """One block's model matrix, response, weights and any offset. `y` and `weight` have one value for each row."""
 
     matrix: Matrix
     y: Floats | Ints
@@ -54,7 +54,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Likelihood(Generic[B]):
-    """Σ w·ℓ(Xβ + offset, y), for a model with `predictors` linear predictors of `width` terms each.
+    """The log-likelihood Σ w·ℓ(Xβ + offset, y) of a model with `predictors` linear predictors of `width` terms each.
 
     Coefficients are one flat vector: all terms of the first predictor, then of the second, and so on.
     """

@@ -19,7 +19,7 @@ FAR = 1e4  # no coefficient of a scaled term is this large; a runaway one double
 
 
 def no_maximum() -> FitError:
-    """The error for all of these cases."""
+    """The error for a likelihood that has no maximum because of negative weights."""
     finding = say(
         "The fit has no maximum, because negative weights outweigh the positive ones among some {rows}, such as those "
         "of a rare level. "

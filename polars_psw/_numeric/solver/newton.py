@@ -1,6 +1,6 @@
 """Maximum likelihood by Newton's method, to the limit where rows are separated.
 
-The loop is here. `steps` controls each step, `precision` the short cuts of a large fit, `escape` the check for
+The loop is here. `step_control` controls each step, `precision` the short cuts of a large fit, `escape` the check for
 separation, and `negative_weights` what can go wrong when the likelihood is not concave.
 """
 
@@ -25,7 +25,7 @@ PATIENCE = 60  # steps, after which a fit that has all but decided nearly every 
 
 
 class SeparationError(FitError):
-    """Every row is predicted perfectly, as by the coefficients `beta`, so the likelihood has no maximum."""
+    """The error for complete separation: the coefficients `beta` predict every row, so there is no maximum."""
 
     def __init__(self, beta: Floats) -> None:
         super().__init__(say("the terms predict every {row} perfectly"), code="no_overlap")
@@ -33,7 +33,7 @@ class SeparationError(FitError):
 
 
 class StalledError(FitError):
-    """The fit was given up at the coefficients `beta`. If `apart`, they tell nearly every row's value for certain."""
+    """The error for a fit that was given up at the coefficients `beta`. If `apart`, nearly every row is saturated."""
 
     def __init__(self, beta: Floats, *, apart: bool) -> None:
         remedy = Remedy("Remove or coarsen the most extreme covariates.")
@@ -130,7 +130,7 @@ def least_squares(likelihood: Likelihood[B], start: Floats, free: Mask) -> Plan[
 
 
 def _first_point(likelihood: Likelihood[B], start: Floats, *, information: bool) -> Plan[Point]:
-    """The start; or 0, with its information, if a start from other rows is worse here than knowing nothing."""
+    """The first iterate: `start`; or 0, with its information, if a start from other rows fits worse than that."""
     here = yield from likelihood.measure(start, information=information)
     if issubclass(likelihood.family, GroupFamily) and start.any():
         at_zero = -here.weight * np.log(likelihood.predictors + 1)
@@ -157,7 +157,10 @@ def _is_decided(here: Evaluation) -> bool:
 
 
 def _gains_little(step: Step, here: Evaluation) -> bool:
-    """Far from a Poisson fit, the squared residuals are so vast that any decrement looks small against them."""
+    """Whether the step's expected gain is small against the log-likelihood itself.
+
+    Far from a Poisson fit, the squared residuals are so vast that any decrement looks small against them.
+    """
     return bool(step.change @ here.gradient < 1e-3 * (abs(here.loglik) + here.weight))
 
 

@@ -20,13 +20,13 @@ EARLY = 2e-11  # the decrement at which a tame fit stops
 
 @dataclass
 class Precision:
-    """Whether one fit may still take the short cuts. Once it may not, it never may again."""
+    """One fit's precision switch. The fit is `tame` while it may take the short cuts, and never becomes so again."""
 
     tame: bool
 
     @classmethod
     def at_start(cls, here: Evaluation, *, steered: bool) -> "Precision":
-        """A fit of many rows from a warm start is tame, unless its weights have both signs and so cancel."""
+        """The first setting: tame for many rows and a warm start, unless the weights have both signs and so cancel."""
         return cls(tame=steered and here.used >= FEWEST_ROWS and not here.signed)
 
     @property

@@ -97,7 +97,7 @@ def refit_many(
 
 
 class _Secant(NamedTuple):
-    """What one step showed of each replicate's curvature."""
+    """One L-BFGS secant pair for each replicate: a step, and the fall in the gradient over it."""
 
     change: Floats  # s, in the coefficients (replicates × size)
     fall: Floats  # y, in the gradient (replicates × size)
@@ -106,7 +106,7 @@ class _Secant(NamedTuple):
 
 @dataclass
 class _Search:
-    """The replicates that are still on their way. Every array has one entry, or one row, for each."""
+    """The L-BFGS state of the replicates that are still iterating. Every array has one entry, or one row, for each."""
 
     which: Ints  # their numbers
     beta: Floats
@@ -140,7 +140,7 @@ class _Search:
         return vector
 
     def has_arrived(self, information: Cholesky, rise: Floats, leeway: float) -> Mask:
-        """Which have met their goal, given each one's own decrement `rise`.
+        """Which replicates have converged, given each one's own Newton decrement `rise`.
 
         Rows on their way to separation keep `rise` up long after they have ceased to matter. So it need only be within
         `leeway` times a strict goal, which is then judged by the full-sample information.
@@ -151,12 +151,12 @@ class _Search:
         return done
 
     def is_astray(self, fit: Fit) -> Mask:
-        """Which have met upward curvature or gone far. With negative weights, those may well have no maximum."""
+        """Which replicates have met upward curvature or gone far. With negative weights they may have no maximum."""
         far = ~(np.abs(self.beta - fit.beta).max(axis=1) < 2 * LONGEST_STEP)
         return np.asarray(far | (self.history[-1].inverse == 0) if self.history else far)
 
     def advance(self, gradients: ReplicateGradients[B], direction: Floats, rise: Floats, coarse: Mask) -> Plan[None]:
-        """Try one step for each, in one pass. A step that is refused still adds to the history."""
+        """Try one step for each replicate, in one pass. A step that is refused still adds to the history."""
         share = self.length * np.minimum(1, LONGEST_STEP / np.abs(direction).max(axis=1))
         change = direction * share[:, None]
         gradient, noise = yield from gradients.at(self.beta + change, self.which, coarse)

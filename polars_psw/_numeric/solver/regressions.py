@@ -11,7 +11,7 @@ from polars_psw._numeric.solver.families import Curvature, Family, Logit
 
 
 class Gaussian(Family):
-    """ℓ = −(y − η)² / 2. No row is ever saturated."""
+    """Linear regression: ℓ = −(y − η)² / 2. No row is ever saturated."""
 
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
         self.residual = y - eta
@@ -30,7 +30,7 @@ class Gaussian(Family):
 
 
 class Poisson(Gaussian):
-    """ℓ = yη − exp(η). A row is saturated when it is 0 and its mean is all but 0."""
+    """Poisson regression: ℓ = yη − exp(η). A row is saturated when it is 0 and its mean is all but 0."""
 
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
         self._eta = eta[0]

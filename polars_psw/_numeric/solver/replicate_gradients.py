@@ -17,7 +17,7 @@ AT_ONCE = 1 << 16  # row × replicate cells in each piece of element-wise work: 
 
 @dataclass(frozen=True)
 class ReplicateGradients(Generic[B]):
-    """Measures Σ m·w·r·x (replicates × size) and the noise Σ m·w·r² (replicates), for multipliers m."""
+    """Computes each replicate's gradient Σ m·w·r·x (replicates × size) and noise Σ m·w·r², for multipliers m."""
 
     likelihood: Likelihood[B]
     fit: Fit  # to the full sample

@@ -36,10 +36,10 @@ class Stack:
 
 
 def condition(x: Floats, numeric: Mask, strides: Ints) -> tuple[Floats, Floats]:
-    """Turn the `numeric` terms of a stack's x into (x − centre)·scale, in place. Gives both (models × terms).
+    """Turn the `numeric` terms of a stack's x into (x − centre)·scale in place, and return centre and scale.
 
-    They are those of `Conditioning.of`, for a sketch of each model's rows at its stride, so that whatever is
-    fitted to these terms later has the very matrix that it would have after the full solver.
+    Both are models × terms. They equal those of `Conditioning.of`, for a sketch of each model's rows at its stride, so
+    that whatever is fitted to these terms later has the very matrix that it would have after the full solver.
     """
     present = x[:, :1]
     sampled = (present > 0) & (np.arange(x.shape[2]) % strides[:, None, None] == 0)
@@ -84,7 +84,7 @@ def maximise_each(stack: Stack, family: type[GroupFamily], predictors: int) -> d
 
 @dataclass(frozen=True, kw_only=True)
 class _Evaluations:
-    """Each model's likelihood at one point, as in `likelihood.Evaluation`."""
+    """Each model's gradient, information and sum of squared residuals at one point."""
 
     gradient: Floats  # models × size
     information: Floats  # models × size × size
@@ -124,7 +124,10 @@ def _unit(information: Floats) -> tuple[Floats, Floats]:
 
 
 def _steps(here: _Evaluations) -> Floats:
-    """H⁻¹g (models × size). One singular matrix would make LAPACK refuse them all, so each gets a slight ridge."""
+    """The Newton steps H⁻¹g (models × size).
+
+    One singular matrix would make LAPACK refuse them all, so each gets a slight ridge.
+    """
     identity = np.eye(here.gradient.shape[1])
     unit, scale = _unit(np.where(here.usable[:, None, None], here.information, identity))
     return np.asarray(np.linalg.solve(unit + 1e-11 * identity, (here.gradient * scale)[:, :, None])[:, :, 0] * scale)

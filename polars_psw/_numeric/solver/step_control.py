@@ -18,7 +18,7 @@ PUSH = 800.0  # takes a linear predictor past 745, where exp underflows and the 
 
 @dataclass(frozen=True)
 class Point:
-    """Coefficients on the way to the maximum, and the likelihood there."""
+    """An iterate of Newton's method: the coefficients, and the likelihood there."""
 
     beta: Floats
     evaluation: Evaluation
@@ -63,7 +63,7 @@ def moving_terms(information: Floats, here: Evaluation, free: Mask) -> Mask:
 
 
 def damped_step(information: Floats, gradient: Floats, beta: Floats, moving: Mask) -> Floats:
-    """(H + diag(|g| / (4 + |β|)))⁻¹ g in the `moving` coefficients, and 0 in the others.
+    """The damped Newton step (H + diag(|g| / (4 + |β|)))⁻¹ g in the `moving` coefficients, and 0 in the others.
 
     A rare level can overshoot by hundreds while the likelihood as a whole still rises, and step halving would not
     notice. This damping holds each coefficient's move near 4 + its size, and vanishes with the gradient.
@@ -74,7 +74,7 @@ def damped_step(information: Floats, gradient: Floats, beta: Floats, moving: Mas
 
 
 def climb(likelihood: Likelihood[B], point: Point, change: Floats, *, renew: bool, dtype: type) -> Plan[Point | None]:
-    """Move by `change`, halved until the likelihood does not fall; None if it always does.
+    """The point reached by `change`, halved until the likelihood does not fall; None if it always does.
 
     The new point has an information matrix, multiplied in `dtype`, if `renew` or if the step had to be halved.
     """
@@ -94,7 +94,7 @@ def no_worse(trial: Evaluation, before: Evaluation, slack: float) -> bool:
 
 
 def bfgs_update(information: Floats, change: Floats, fall: Floats) -> Floats:
-    """Correct a matrix that is being reused: H + yy'/y's − Hss'H/s'Hs, where step s made the gradient fall by y."""
+    """The BFGS update H + yy'/y's − Hss'H/s'Hs of a reused information H, where step s made the gradient fall by y."""
     expected = information @ change
     if min(fall @ change, expected @ change) <= 0:  # the result would not be positive definite
         return information

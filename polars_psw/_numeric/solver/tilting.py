@@ -23,7 +23,7 @@ _ROUNDING = 1e-7  # of βx: a row that is this close to βm may be on the edge, 
 
 
 class OutOfReachError(FitError):
-    """No weights give the means. Along `direction` the rows fall short of them."""
+    """The error for target means that no weights can give. Along `direction` the rows fall short of them."""
 
     def __init__(self, direction: Floats) -> None:
         super().__init__("the target means are out of reach", code="out_of_reach")
@@ -31,7 +31,10 @@ class OutOfReachError(FitError):
 
 
 class Exponential(Family):
-    """ℓ = −exp(η). In place of a response it takes βm, the predictor at the target."""
+    """The family for exponential tilting: ℓ = −exp(η).
+
+    In place of a response it takes βm, the predictor at the target.
+    """
 
     def __init__(self, eta: Floats, y: Floats | Ints) -> None:
         self._eta = eta[0]
@@ -54,7 +57,7 @@ class Exponential(Family):
 
 @dataclass(frozen=True)
 class Tilting(Likelihood[B]):
-    """The function above, as a likelihood of the `Exponential` family with one predictor."""
+    """The tilting objective W·βm − Σ w·exp(βx), as a likelihood of the `Exponential` family with one predictor."""
 
     means: Floats  # m, which is 1 for the intercept
     weight: float  # W
@@ -71,7 +74,10 @@ class Tilting(Likelihood[B]):
         return replace(found, loglik=found.loglik + linear, gradient=found.gradient + self.weight * self.means)
 
     def unsaturated_gram(self, beta: Floats, tail: float) -> Plan[Floats]:
-        """The target counts as a row that is never saturated: a way to the limit must leave βm as it is."""
+        """The Gram matrix of the unsaturated rows, plus m m′.
+
+        The target counts as a row that is never saturated, since a way to the limit must leave βm as it is.
+        """
         return (yield from super().unsaturated_gram(beta, tail)) + np.outer(self.means, self.means)
 
 
@@ -93,7 +99,7 @@ def check_dependent(gram: Floats, allowed: Mask, free: Mask, means: Floats, nume
 
 
 def tilt(tilting: Tilting[B], start: Floats, free: Mask, *, steer: Floats | None, reuse: bool) -> Plan[Fit]:
-    """Find β, with the arguments of `maximise`. Raises `OutOfReachError` if there is none."""
+    """Fit the tilting coefficients β, with the arguments of `maximise`. Raises `OutOfReachError` if there are none."""
     try:
         return (yield from maximise(tilting, start, free, steer=steer, reuse=reuse))
     except (SeparationError, StalledError) as error:

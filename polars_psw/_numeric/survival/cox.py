@@ -15,12 +15,12 @@ from polars_psw._base.messages import Remedy
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.survival.life_table import LifeTable
 
-_EXACT_STEPS = 64  # a run of steps is at most this fraction of those that follow it, for an error under 1e-9
+_EXACT_STEPS = 64  # a merged stretch of steps is at most this fraction of those that follow it, for an error under 1e-9
 
 
 @dataclass(frozen=True)
 class TieSteps:
-    """The steps of all places, in order."""
+    """The steps of Efron's rule for tied events, for all event times in order."""
 
     places: Ints
     gone: Floats  # k/d
@@ -28,7 +28,10 @@ class TieSteps:
 
     @classmethod
     def efron(cls, ties: Ints) -> "TieSteps | None":
-        """From the number of events at each place; None if none are tied, as the rule is then Breslow's."""
+        """Efron's steps, from the number of events at each place.
+
+        None if no events are tied, as the rule is then Breslow's.
+        """
         if ties.max() < 2:
             return None
         sizes, kind = np.unique(np.maximum(ties, 1), return_inverse=True)
@@ -44,7 +47,7 @@ class TieSteps:
 def _steps(d: int) -> tuple[Floats, Floats]:
     """For d tied events: each step's k/d, and the share of the events that it counts for.
 
-    With counts, d may be a billion, so a long run of steps is replaced by two, by the two-point rule of Gauss.
+    With counts, d may be a billion, so a long stretch of steps is replaced by two, by the two-point rule of Gauss.
     """
     ks, counts, end = [], [], d
     while end:
@@ -57,7 +60,7 @@ def _steps(d: int) -> tuple[Floats, Floats]:
 
 
 def fit_cox(table: LifeTable, steps: TieSteps | None) -> list["Cox"]:
-    """A fit for each set of groups whose ratios are finite. Without `steps`, ties are Breslow's.
+    """A Cox fit for each set of groups whose hazard ratios are finite. Without `steps`, ties are Breslow's.
 
     The ratio of two groups is finite when each has an event while the other is at risk, directly or by way of other
     groups. In the limit, the remaining groups leave the likelihood of these.
@@ -74,7 +77,7 @@ def log_ratios(fits: list["Cox"], pairs: Ints) -> Floats:
 
 
 class Cox:
-    """The log hazards of some groups against the first of them, with NaN for the other groups."""
+    """A fitted Cox model: the log hazard ratios of some groups against the first of them, and NaN for the others."""
 
     def __init__(self, table: LifeTable, steps: TieSteps | None, groups: Mask) -> None:
         self.finite = groups

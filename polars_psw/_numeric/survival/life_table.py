@@ -23,7 +23,7 @@ def _later(amounts: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class LifeTable:
-    """The weight that leaves at each place, and how. Each array is groups × places."""
+    """A weighted life table: the weight of events and of censoring at each place. Each array is groups × places."""
 
     events: Floats  # of the cause that is of interest
     competing: Floats | float = 0.0
@@ -34,12 +34,12 @@ class LifeTable:
 
     @property
     def totals(self) -> Floats:
-        """Each group's weight."""
+        """Each group's total weight."""
         return np.asarray((self.events + self.competing + self.censored).sum(axis=1))
 
     @cached_property
     def at_risk(self) -> Floats:
-        """The weight that is followed at each place. It is exactly 0 where no row is."""
+        """The weight at risk at each place. It is exactly 0 where no row is at risk."""
         leaving = self.events + self.competing + self.censored
         if self.entries is None or self.anyone is None:
             return from_the_end(leaving)
@@ -47,14 +47,14 @@ class LifeTable:
 
     @cached_property
     def survivors(self) -> Floats:
-        """The part of that which has no event there. It is a sum, so that 0 is exactly 0."""
+        """The weight at risk at each place that has no event there. It is a sum, so that 0 is exactly 0."""
         if self.entries is None or self.outlived is None:
             return self.censored + _later(self.at_risk)
         return np.asarray((self.censored + _later(self.at_risk) - self.entries) * self.outlived)
 
 
 class KaplanMeier:
-    """The chance S of no event of any cause.
+    """The Kaplan–Meier estimate of S, the chance of no event of any cause.
 
     The derivative of log S at place t in a row's weight is the sum of `hazard` over the places up to t at which it is
     at risk, less the `jump` at its event if it has had one.
@@ -69,19 +69,19 @@ class KaplanMeier:
         self.drift: Floats = np.cumsum(self.hazard, axis=1)
 
     def restricted_mean(self, times: Floats, horizon: float) -> tuple[Floats, Floats, Floats]:
-        """Each group's area up to the horizon, with the drift and jump of its derivative in a row's weight."""
+        """Each group's restricted mean survival time, with the drift and jump of its derivative in a row's weight."""
         widths = np.diff(np.minimum(np.concatenate([[0.0], times, [horizon]]), horizon))
         remaining = from_the_end(self.survival * widths)
         return remaining[:, 0], np.cumsum(remaining * self.hazard, axis=1), remaining * self.jump
 
     @cached_property
     def incidence(self) -> "AalenJohansen":
-        """The risk of the cause that is of interest."""
+        """The cumulative incidence of the cause of interest."""
         return AalenJohansen(self)
 
 
 class AalenJohansen:
-    """The risk F(t) = Σ S(s−)·events(s)/at_risk(s), over the places s up to t.
+    """The Aalen–Johansen cumulative incidence, or risk: F(t) = Σ S(s−)·events(s)/at_risk(s), over places s up to t.
 
     A row's weight moves each term directly, and through S it scales all that comes later. With R the risk that is still
     to come, its derivative at t is the change in `drift` − R(t)·(the drift of S) over the places at which the row is at

@@ -17,7 +17,10 @@ COARSEST = 2.0**-16  # two ages under 128, each in single precision, give a diff
 
 @dataclass(frozen=True, kw_only=True)
 class TimeGrid:
-    """Each tie runs from `times[j]` to `ends[j]`. A time's `place` is the number of ties that are not after it."""
+    """The event times, with those that differ only by round-off merged into ties.
+
+    Tie j runs from `times[j]` to `ends[j]`. A time's `place` is the number of ties that are not after it.
+    """
 
     times: Floats
     ends: Floats
@@ -26,7 +29,7 @@ class TimeGrid:
 
     @classmethod
     def of(cls, distinct: Floats, *, single: bool) -> "TimeGrid":
-        """From the distinct times of events, in ascending order."""
+        """Make the grid from the distinct times of events, in ascending order."""
         typical = float(distinct[len(distinct) // 2]) if len(distinct) else 0.0
         apart = cls(times=distinct, ends=distinct, typical=typical, single=single)
         first = np.ones(len(distinct), dtype=bool)

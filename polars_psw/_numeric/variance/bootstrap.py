@@ -9,7 +9,7 @@ from polars_psw._numeric.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Units:
-    """What is resampled: units numbered stratum by stratum."""
+    """The units that a bootstrap resamples, numbered stratum by stratum."""
 
     sizes: Ints  # the units in each stratum
     share: Floats | None = None  # each stratum's 1 − sampling fraction, 0 for a certain one; None for plain rows

@@ -22,24 +22,30 @@ class UnitTotals:
     totals: Floats  # units × q
 
     def variances(self) -> Floats:
-        """The diagonal of that sum."""
+        """The variances Σ factor·t² of the q estimates."""
         return np.asarray(self.factor @ self.totals**2)
 
     def matrix(self) -> Floats:
-        """That sum (q × q)."""
+        """The covariance matrix Σ factor·t t′ (q × q)."""
         return np.asarray((self.totals.T * self.factor) @ self.totals)
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """A part from units of these rows alone, and parts from units that are numbered over the whole source."""
+    """The covariance of q estimates, in parts.
+
+    `own` comes from units of these rows alone, and `shared` from units that are numbered over the whole source.
+    """
 
     own: Floats  # q × q; or just the q variances, of everything, if there are too many estimates
     shared: tuple[UnitTotals, ...] = ()
 
     @classmethod
     def of_units(cls, units: UnitTotals, *, shared: bool) -> "Covariance":
-        """From one kind of unit, which estimates from other rows may or may not share."""
+        """The covariance from one kind of unit.
+
+        If the units are `shared` with estimates from other rows, each unit's totals are kept.
+        """
         size = units.totals.shape[1]
         if size > MOST_JOINT:
             return cls(units.variances())
@@ -66,7 +72,7 @@ class Covariance:
         return self.own.ndim == 2
 
     def plus(self, other: Floats) -> "Covariance":
-        """With an independent part added: its covariance (q × q), or just its variances."""
+        """The covariance plus an independent part, given as a matrix (q × q) or just as variances."""
         if other.ndim == self.own.ndim == 2:
             return Covariance(self.own + other, self.shared)
         return Covariance(self.variances() + (other if other.ndim == 1 else other.diagonal()))
@@ -77,7 +83,7 @@ class Covariance:
         return settle([own, *(units.variances() for units in self.shared)])
 
     def scaled(self, factors: Floats) -> "Covariance":
-        """With each estimate's standard error times its factor (q), and the same correlations."""
+        """The covariance with each standard error times its factor (q), and the same correlations."""
         own = self.own * (factors**2 if self.own.ndim == 1 else factors * factors[:, None])
         return Covariance(own, tuple(UnitTotals(units.factor, units.totals * factors) for units in self.shared))
 
@@ -100,7 +106,7 @@ CovarianceSums: TypeAlias = tuple[Floats, tuple[Tally, ...]]
 
 @dataclass(frozen=True, kw_only=True)
 class Layer(Generic[B]):
-    """One kind of unit, with the factor on each one's squared total."""
+    """One level of a sampling design's variance: a kind of unit, with the factor on each one's squared total."""
 
     factor: Floats  # for each id
     ids: Callable[[B], Ints] | None = None  # None gives every row id 0

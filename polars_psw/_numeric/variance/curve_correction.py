@@ -25,7 +25,10 @@ _SCORE = 1  # sums come in pairs: first those that give g, and then those that g
 
 @dataclass(frozen=True, kw_only=True)
 class FitRows(Generic[B]):
-    """How one fit's coefficients enter. `score` and `slope` give factors (predictors × rows) on its matrix."""
+    """One fit's part in the correction: its model matrix, and two sets of factors on the matrix's rows.
+
+    `score` and `slope` each give an array of predictors × rows.
+    """
 
     matrix: Callable[[B], Matrix]
     score: Callable[[B], Floats]  # of its estimating equations
@@ -50,7 +53,7 @@ def correction(
     room: int | None,
     outside: Floats | float,
 ) -> Plan[Floats]:
-    """The addition at each time, before `curve.scale`.
+    """The variance that estimating the weights adds to the curve at each time, before `curve.scale`.
 
     `inverse` is J⁻¹ (P × P). `room` bounds the bytes of sums held at once; it is None if the rows are in memory.
     `outside` is the part of Var(s) that comes from another sample.
@@ -74,12 +77,12 @@ def correction(
 
 
 class _Sums(Generic[B]):
-    """The passes behind the correction. `total_by_unit` comes first."""
+    """The sums over the rows that `correction` needs. `total_by_unit` must be run first."""
 
     def __init__(
         self, curve: CurveInfluence[B], layers: Sequence[Layer[B]], fits: Sequence[FitRows[B]], *, keep: bool
     ) -> None:
-        """With `keep`, each block's rows are sorted once for all passes."""
+        """Set up the sums for a curve. With `keep`, each block's rows are sorted once for all passes."""
         self._curve = curve
         self._layers = layers
         self._pooled = [layer for layer in layers if layer.pooled]
@@ -111,7 +114,7 @@ class _Sums(Generic[B]):
         return sums, self._squares(block) if len(self._pooled) < len(self._layers) else 0.0
 
     def changes(self, times: slice) -> Plan[Floats]:
-        """What the rows that enter or leave at each of these times add (times × K × (slope, score) × P)."""
+        """The change in the sums as rows enter or leave at each of these times (times × K × (slope, score) × P)."""
         size, curves = times.stop - times.start, len(self._curve.shared)
         tallies, pooled = yield from total(partial(self._changes, times))
         parts = [tally.totals().reshape(size, curves, 2, -1) for tally in tallies]
@@ -131,7 +134,7 @@ class _Sums(Generic[B]):
         return tallies, Tally(size, ids, self._partners(block, rows), leaving.direct[part]) if self._pooled else None
 
     def _factors(self, fit: FitRows[B], block: B) -> Floats:
-        """(slope, score) × predictors × rows."""
+        """A fit's row factors, the score's times each row's variance factor ((slope, score) × predictors × rows)."""
         return np.stack([fit.slope(block), fit.score(block) * own_factors(self._layers, block)])
 
     def _tallies(self, layer: Layer[B], block: B) -> tuple[Tally, ...]:
@@ -156,7 +159,7 @@ class _Sums(Generic[B]):
         return leaving
 
     def _partners(self, block: B, rows: Ints) -> Floats:
-        """For these rows (rows × P): the totals of s in the units that they belong to, times the units' factors."""
+        """The totals of s in the pooled units that these rows belong to, times the units' factors (rows × P)."""
         pairs = zip(self._pooled, self._unit_scores, strict=True)
         parts = [scores[layer.ids(block)[rows]] for layer, scores in pairs if layer.ids]
         return sum(parts[1:], parts[0])

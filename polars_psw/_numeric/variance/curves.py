@@ -28,7 +28,10 @@ class CurveRows(NamedTuple):
     enters: Ints | None = None  # the first of the times at which it has entered; None if all have from the start
 
     def as_exits(self) -> "CurveRows":
-        """The same sums with no entries: each is the exit of a second line, which until then cancels the first."""
+        """Equivalent rows with no late entries: an entry becomes the exit of a second line, which cancels the first.
+
+        The second line's coefficients are minus those of the first until the row enters, and 0 from then on.
+        """
         if self.enters is None:
             return self
         return CurveRows(
@@ -41,7 +44,7 @@ class CurveRows(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class CurveInfluence(Generic[B]):
-    """Influence at time q: a row's coefficients times shared[:, q], times scale[q]."""
+    """The rows' influence on a curve. At time q it is a row's coefficients times shared[:, q], times scale[q]."""
 
     rows: Callable[[B], CurveRows]
     shared: Floats  # K × times
@@ -58,17 +61,20 @@ class CurveInfluence(Generic[B]):
 
 
 def direct_variance(curve: CurveInfluence[B], layers: Sequence[Layer[B]]) -> Plan[list[Floats]]:
-    """Each layer's share at each time with the scores fixed, before `scale`."""
+    """Each layer's part of the curve's variance at each time, with the scores held fixed and before `scale`."""
     return together((_of_units if layer.pooled else _of_rows)(curve, layer) for layer in layers)
 
 
 def _left(sums: Floats) -> Floats:
-    """From sums by the time of leaving: at each time, the total over the rows that have left."""
+    """At each time, the total over the rows that have left, from sums by the time of leaving."""
     return np.cumsum(sums[:-1], axis=0)
 
 
 def _staying(sums: Floats) -> Floats:
-    """Likewise over the rows that have not. It is summed from the end, where a few light rows may be all there is."""
+    """At each time, the total over the rows that have not left, from sums by the time of leaving.
+
+    It is summed from the end, where a few light rows may be all there is.
+    """
     return np.cumsum(sums[:0:-1], axis=0)[::-1]
 
 

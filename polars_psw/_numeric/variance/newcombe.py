@@ -33,7 +33,10 @@ def margins(first: Proportion, second: Proportion, gap: float, z: float) -> tupl
 
 
 def p_value(difference: float, margins_at: Callable[[float], tuple[float, float]]) -> float:
-    """1 less the level at which an interval around `difference` reaches 0, given its margins at any normal quantile."""
+    """The p-value that inverts an interval: 1 less the level at which the interval around `difference` reaches 0.
+
+    `margins_at` gives the interval's margins at any normal quantile.
+    """
     side = 0 if difference > 0 else 1
     low, high = 0.0, 40.0  # the normal tail is 0 beyond
     for _ in range(50):
