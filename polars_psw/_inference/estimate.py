@@ -18,7 +18,7 @@ from polars_psw._weights.weighting import ScoredRows, Weighting
 
 @dataclass(frozen=True)
 class Influence:
-    """The derivatives of q estimates in what a block's rows contribute, with every fit held fixed."""
+    """The derivatives of q estimates in each row's log weights and predictors, with every fit held fixed."""
 
     weight: Floats  # in the logarithm of each row's balancing weight (q × rows)
     population: Floats | None = None  # in that of its weight in the target population (q × rows)
@@ -39,7 +39,10 @@ class Influence:
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """The coefficients of a weighted regression, where a row's leverage does what its share does in a mean."""
+    """The weighted regression whose coefficients an estimate reports, for the small-sample correction.
+
+    A row's leverage there takes the place that its share of the weight has in a mean.
+    """
 
     fit: FittedModel
     transform: Floats  # from the fit's own coefficients to the values (q × size)
@@ -49,14 +52,20 @@ class Coefficients:
         return block.memo((self.fit, "leverage"), lambda: self.fit.leverage(block))
 
     def loadings(self, block: Block) -> Floats:
-        """How far each value follows each row's outcome, on the scale of the link (q × rows). In a mean, its share."""
+        """The absolute derivative of each value in each row's outcome, on the scale of the link (q × rows).
+
+        For a mean, that would be the row's share of the weight.
+        """
         moves = self.fit.moves(block, self.fit.solve(self.transform))[:, 0]
         return np.asarray(np.abs(moves * self.fit.curvature(block)[0, 0]))
 
 
 @dataclass(frozen=True)
 class TwoValued:
-    """The groups' means of an outcome that has two values. Where q values do not share them, they are q × groups."""
+    """Each group's mean of an outcome that takes only the values `low` and `high`.
+
+    `means` has an entry for each group, or is q × groups if the q values do not share them.
+    """
 
     means: Floats
     low: float = 0.0
@@ -64,7 +73,7 @@ class TwoValued:
 
     @property
     def proportions(self) -> Floats:
-        """The share that has the higher value."""
+        """Each group's proportion with the higher value."""
         return (self.means - self.low) / (self.high - self.low)
 
 
@@ -79,7 +88,7 @@ class Observed:
 
     @classmethod
     def of_column(cls, key: str, subject: Part, poles: tuple[float, ...] = ()) -> Self:
-        """For an outcome that is a column."""
+        """The `Observed` whose values are those of the column `key`."""
         return cls(values=lambda block, rows: block.values(key)[rows], subject=subject, poles=poles)
 
 
@@ -103,7 +112,7 @@ class WeightedGroups:
 
     @property
     def key(self) -> Hashable:
-        """The same for any two that give the same shares."""
+        """A cache key, which is equal for any two `WeightedGroups` that give the same shares."""
         return self.weighting, self.among
 
     def share(self, block: Block) -> Floats:
@@ -122,7 +131,10 @@ class WeightedGroups:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """q values, on the scale on which their intervals are made, with NaN where there is none."""
+    """An estimator's q values and their influence.
+
+    The values are on the scale on which their intervals are made, with NaN where there is none.
+    """
 
     values: Floats
     influence: Callable[[Block], Influence] | CurveInfluence[Block]
@@ -134,12 +146,14 @@ class Estimate:
     details: dict[str, Floats] = field(default_factory=dict)  # what its table shows beside the values
 
     def observing(self, observed: Observed) -> Self:
-        """With the outcome that it rests on, so that its events are checked."""
+        """A copy that records the outcome behind the estimate, so that it is checked for too few events."""
         assert self.weighted_groups is not None
         return replace(self, weighted_groups=replace(self.weighted_groups, observed=observed))
 
     def transformed(self, values: Floats, jacobian: Floats, *, differences: bool = False) -> Self:
-        """A function of the estimates, given its values and its derivatives in them (new q × old q).
+        """The estimate of a function of these values, by the delta method, from its `values` and `jacobian`.
+
+        The Jacobian is new q × old q.
 
         `differences` says that it only picks values or subtracts them, so that proportions stay proportions.
         """

@@ -67,7 +67,10 @@ def check_events(run: Run, fitted: SubgroupFit, method: VarianceMethod, weighted
 
 
 def _tabulated(weighted_groups: WeightedGroups, observed: Observed, block: Block) -> tuple[Floats, list[Floats]]:
-    """Which groups have ample events here; and for the rest, lines of a group, a value, its share and its rows."""
+    """A mask of the groups that have ample events in this block, and a frequency table of the others' outcomes.
+
+    The table comes in parts (4 × entries). An entry is a group, a value, its share of the weight and its rows.
+    """
     row_weights = weighted_groups.weighting.scored.row_weights
     z, share = group_of(block), weighted_groups.share(block)
     varied, parts = np.zeros(row_weights.groups), [np.zeros((4, 0))]
@@ -100,7 +103,10 @@ def _median(values: Floats) -> float:
 
 
 def _sparse(group: int, table: Floats) -> _Sparse | None:
-    """From the value, share and rows of each line of a group's `table`, in which a value may recur."""
+    """The group's usual value and number of events; None if it has no usual value, or has ample events.
+
+    Each entry of `table` (3 × entries) is a value, its share of the weight and its rows. A value may recur.
+    """
     distinct, place = np.unique(table[0], return_inverse=True)
     if not len(distinct):
         return None
@@ -135,7 +141,7 @@ def _misleads(weighted_groups: WeightedGroups, group: int, sizes: Floats, unusua
 def _remedy(
     run: Run, method: VarianceMethod, weighted_groups: WeightedGroups, observed: Observed, usual: float
 ) -> Remedy:
-    """All that must change for the interval for few events to apply."""
+    """The advice that lists every change needed to get the interval for few events."""
     roles = run.roles
     steps: list[Part] = []
     if weighted_groups.two_valued is None and observed.is_of_times:

@@ -44,7 +44,7 @@ class Inference:
 
     @cached_property
     def error(self) -> Floats:
-        """The standard error."""
+        """The standard error of each value."""
         return self._where_known(np.sqrt(self.covariance.variances()))
 
     @property
@@ -54,12 +54,12 @@ class Inference:
 
     @property
     def normal_quantile(self) -> float:
-        """The standard errors to each side of a normal interval."""
+        """The normal critical value for the confidence level, such as 1.96 for 0.95."""
         return float(special.ndtri((1 + self.level) / 2))
 
     @cached_property
     def critical(self) -> Floats | None:
-        """The standard errors to each side of the estimate; None if the interval is of percentiles."""
+        """Each value's critical value, from the t or normal distribution; None for a percentile interval."""
         if self.percentiles is not None:
             return None
         upper = (1 + self.level) / 2
@@ -92,15 +92,15 @@ class Inference:
         return self._where_known(found)
 
     def margins(self, place: int) -> Margins:
-        """Those of one value at any level, unless its interval is of percentiles."""
+        """The margins of one value's interval, as a function of the level. Not for a percentile interval."""
         return self.own_margins.get(place) or self.margins_of_error(place, float(self.error[place]))
 
     def margins_of_error(self, place: int, error: float) -> Margins:
-        """Those that this standard error would give, with one value's degrees of freedom."""
+        """The symmetric margins that this standard error gives, with the degrees of freedom of the value at `place`."""
         return partial(_even_margins, error, float(self.degrees[place]))
 
     def at(self, places: Ints) -> "Inference":
-        """These of its values, any of them more than once, with their variances alone."""
+        """The inference for the values at `places`, which may repeat. It keeps their variances, but no covariances."""
         return replace(
             self,
             values=self.values[places],
@@ -114,7 +114,7 @@ class Inference:
         )
 
     def without(self, unknown: Mask) -> "Inference":
-        """With no result for these values."""
+        """A copy with NaN for the `unknown` values."""
         return replace(self, values=np.where(unknown, np.nan, self.values))
 
     def _by_law(self, normal: Floats, student: Callable[[Floats | int], Floats]) -> Floats:
@@ -141,7 +141,7 @@ def in_quadrature(parts: Sequence[Margins], weights: Sequence[float]) -> Margins
 
 
 def widest(first: Margins, second: Margins) -> Margins:
-    """Margins that hold both intervals."""
+    """The margins of the smallest interval that contains both intervals."""
 
     def margins(z: float) -> tuple[float, float]:
         below, above = np.fmax(first(z), second(z))

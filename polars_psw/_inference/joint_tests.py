@@ -42,7 +42,10 @@ def all_zero(result: Inference) -> JointTest:
 
 
 def unmeasured(results: Sequence[Inference]) -> Mask:
-    """The values (subgroups × q) whose error is as good as 0, as with no events. A test would take them as exact."""
+    """A mask of the values (subgroups × q) whose standard error is all but 0, as with no events.
+
+    A test would take them as exact.
+    """
     variances = np.array([result.error**2 for result in results])
     return np.asarray(variances <= 1e-16 * np.fmax.reduce(variances, axis=0))
 
@@ -80,7 +83,7 @@ def _welch_degrees(degrees: Floats, variances: Floats) -> float:
 
 
 def _tested_variances(result: Inference) -> Floats:
-    """The variances, or for few events those that the 95% interval implies, which are larger."""
+    """The variances that a joint test uses: for few events, the larger ones that the 95% interval implies."""
     variances, z = result.error**2, float(special.ndtri(0.975))
     for place, margins in result.own_margins.items():
         variances[place] = np.fmax(variances[place], (sum(margins(z)) / (2 * z)) ** 2)
@@ -106,7 +109,7 @@ def _across(results: Sequence[Inference]) -> Floats:
 
 
 def _wald(contrasts: Floats, matrices: Floats, df: float, units: int | None) -> JointTest:
-    """The test, from each imputation's contrasts (m × k) and their covariance (m × k × k). `df` may be infinite."""
+    """The Wald test, from each imputation's contrasts (m × k) and covariance (m × k × k). `df` may be infinite."""
     m, k = contrasts.shape
     within = matrices.mean(axis=0)
     scale = 1 / np.sqrt(within.diagonal())
@@ -126,7 +129,7 @@ def _wald(contrasts: Floats, matrices: Floats, df: float, units: int | None) -> 
 
 
 def _degrees_of_imputation(m: int, k: int, r: Floats) -> Floats:
-    """Li, Raghunathan and Rubin's degrees of freedom for complete data that are many. They are infinite if r is 0."""
+    """Li, Raghunathan and Rubin's degrees of freedom, for a large complete-data sample. They are infinite if r is 0."""
     t = k * (m - 1)
     if t > 4:
         return 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2

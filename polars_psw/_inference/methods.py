@@ -1,4 +1,4 @@
-"""Which kind of standard error a question gets."""
+"""Choosing the variance method of a call, from its `se` and the design."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _LEAVE_OUT = Message("Leave ", Option("se"), " at its default")
 
 @dataclass(frozen=True, kw_only=True)
 class VarianceMethod:
-    """A checked `se` and `level`."""
+    """How a call's standard errors and intervals are found: its `se` and `level`, checked against the design."""
 
     name: str  # as `se_method` gives it, where there is no correction
     level: float
@@ -29,7 +29,7 @@ class VarianceMethod:
 
     @property
     def label(self) -> str:
-        """`se_method`, until a result says otherwise."""
+        """The `se_method` that a table shows where a result gives none of its own."""
         return "corrected" if self.correction == "always" else self.name
 
     @property

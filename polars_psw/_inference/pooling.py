@@ -17,7 +17,7 @@ _AS_NORMAL = 1e9  # degrees of freedom
 
 
 def pooled(results: Sequence[Inference]) -> Inference:
-    """The results of the imputations as one. A value that any of them lacks is NaN."""
+    """The imputations' results, pooled by Rubin's rules. A value that any of them lacks is NaN."""
     first, m = results[0], len(results)
     if m == 1:
         return first
@@ -40,7 +40,10 @@ def pooled(results: Sequence[Inference]) -> Inference:
     )
 
     def margins(place: int) -> Margins:
-        """An interval for few events is lopsided, and wider than its error says, so each of its margins is pooled."""
+        """One value's pooled margins: the imputations' margins and that between them, added in quadrature.
+
+        An interval for few events is lopsided, and wider than its error says, so each margin is pooled by itself.
+        """
         of_between = found.margins_of_error(place, float(np.sqrt(between[place])))
         return in_quadrature([of_between, *(result.margins(place) for result in results)], [1.0, *[1 / m] * m])
 
@@ -48,7 +51,7 @@ def pooled(results: Sequence[Inference]) -> Inference:
 
 
 def complete_degrees(results: Sequence[Inference]) -> Floats:
-    """For each value, the degrees of freedom of one data set: the harmonic mean, which may be infinite."""
+    """Each value's complete-data degrees of freedom: the imputations' harmonic mean, which may be infinite."""
     return np.asarray(1 / np.mean([np.nan_to_num(1 / result.degrees) for result in results], axis=0))
 
 

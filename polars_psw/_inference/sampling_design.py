@@ -51,7 +51,7 @@ def unclustered(roles: Roles) -> SamplingDesign:
 
 
 def _count(roles: Roles, columns: Sequence[Column]) -> Plan[pl.DataFrame]:
-    """The rows of the whole frame in each combination of these columns, and in each imputation."""
+    """A table of the whole frame's number of rows in each combination of these columns, and in each imputation."""
     keys = list(dict.fromkeys(column.key for column in [*columns, *filter(None, [roles.imputation])]))
     frequency = roles.frequency and roles.frequency.key
 
@@ -156,7 +156,7 @@ def _ignored_reuse(roles: Roles) -> Plan[Message | None]:
 
 
 def _share(roles: Roles, strata: pl.DataFrame) -> Floats:
-    """1 less each stratum's sampling fraction, once its fpc and its number of PSUs have been checked."""
+    """Each stratum's finite population correction, 1 − its sampling fraction, after checking its fpc and PSUs."""
 
     def named(test: pl.Expr) -> str:
         values = [tuple(v.values()) if isinstance(v, dict) else v for v in strata.filter(test).to_series()]
@@ -198,7 +198,10 @@ def _share(roles: Roles, strata: pl.DataFrame) -> Floats:
 
 
 def _clusters(table: pl.DataFrame, keys: list[str], apart: Sequence[Column], sign: int = 1) -> Layer[Block]:
-    """Clusters with the factor m/(m − 1). If each lies in one subgroup of `apart`, m counts those of that subgroup."""
+    """The layer of the clusters that `keys` identify, with the factor m/(m − 1) for m clusters.
+
+    If each cluster lies in one subgroup of `apart`, m counts those of that subgroup.
+    """
     units, by = table.select(keys).unique().sort(keys), [column.key for column in apart if column.key not in keys]
     sizes = np.full(units.height, units.height)
     if by and (placed := table.select(*keys, *by).unique().sort(keys)).height == units.height:

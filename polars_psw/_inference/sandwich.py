@@ -40,11 +40,11 @@ class Linearised:
 
     @property
     def size(self) -> int:
-        """The coefficients of all its fits."""
+        """The number of coefficients in all its fits."""
         return sum(model.size for model in self.solved)
 
     def whole(self, block: Block) -> Floats:
-        """Each row's influence (q × rows)."""
+        """Each row's total influence (q × rows): the direct part, plus that through every fit."""
 
         def compute() -> Floats:
             return self._with_fits(block, self.influence(block).direct(), self.solved)
@@ -66,7 +66,10 @@ class Linearised:
 
 
 def linearise(estimate: Estimate, *, fixed: bool) -> Plan[Linearised]:
-    """Walk back the fits of any estimate but a curve. With `fixed`, only the estimator's own fits count."""
+    """Solve for the λ of each fit behind an estimate, which must not be a curve.
+
+    With `fixed`, only the estimator's own fits count.
+    """
     influence, weighting = estimate.influence, None if fixed else estimate.weighting
     assert callable(influence)
     models = [*estimate.models, *(weighting.models if weighting else ())]
@@ -135,7 +138,9 @@ def curve_variances(
     room: int | None,
     outside: Floats | float = 0.0,
 ) -> Plan[Floats]:
-    """A curve has too many times to walk back one by one, so its fits are taken as one system with one inverse.
+    """The sandwich variance of a curve at each of its times.
+
+    A curve has too many times to walk back one by one, so its fits are taken as one system with one inverse.
 
     Without a `weighting` the weights are taken as known. `room` bounds the bytes of the sums; it is None if the rows
     are in memory. `outside` is added to the covariance of the equations, in the order of `fits_behind`.
@@ -182,9 +187,10 @@ def _no_slopes(_: Block) -> Slopes:
 
 
 def with_outside_error(estimate: Estimate, result: Inference, room: int | None) -> Plan[Inference]:
-    """The estimate's result with λVλ′ added, V being the covariance that the other sample gives a fit's equations.
+    """The result, with the sampling error of a population's means added where those come from another sample.
 
-    It is found by linearising, however the rest was. `room` is as for `curve_variances`.
+    That adds λVλ′, V being the covariance that the other sample gives a fit's equations. It is found by linearising,
+    however the rest was. `room` is as for `curve_variances`.
     """
     if estimate.weighting is None or estimate.weighting.target.population is None:
         return result

@@ -1,4 +1,4 @@
-"""The corrected variance of any estimate, and the bounds that show when it is not worth finding."""
+"""The sandwich variance of any estimate, its small-sample correction, and bounds that show when to skip that."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -49,7 +49,11 @@ class SandwichVariance:
     """Finds the sandwiches of one subgroup's estimates, and then corrects them."""
 
     def __init__(self, design: SamplingDesign, *, correction: str, fixed: bool, height: int, room: int | None) -> None:
-        """`correction` is a `VarianceMethod`'s, `height` the stored rows, and `room` as for `curve_variances`."""
+        """Set up for one subgroup, which has `height` stored rows.
+
+        `correction` is "never", "auto" or "always". With `fixed`, the weights are taken as known. `room` bounds the
+        bytes of a curve's sums, and is None if the rows are in memory.
+        """
         self._design = design
         self._wanted = correction != "never"
         self._always = correction == "always"
@@ -66,13 +70,13 @@ class SandwichVariance:
         return self._design.layers if self._wanted and self._clustered else ()
 
     def linearise(self, estimate: Estimate) -> Plan[Linearised | None]:
-        """What `measure` starts from. A curve has none."""
+        """The linearised estimate, which `measure` takes; None for a curve."""
         if isinstance(estimate.influence, CurveInfluence):
             return None
         return (yield from linearise(estimate, fixed=self._fixed))
 
     def measure(self, estimate: Estimate, linearised: Linearised | None) -> Plan[SandwichSums]:
-        """The sandwich. The correction for rows, or a bound on it, is found during the same pass."""
+        """The uncorrected sandwich covariance. The same pass finds the correction for rows, or a bound on it."""
         layers = self._design.layers
         if linearised is None:
             assert isinstance(estimate.influence, CurveInfluence)
@@ -129,7 +133,7 @@ class SandwichVariance:
         )
 
     def size(self, estimate: Estimate, measured: SandwichSums) -> int:
-        """The coefficients of all the fits that its standard error counts."""
+        """The number of coefficients in all the fits that the estimate's standard error counts."""
         size = measured.linearised.size if measured.linearised else sum(fit.size for fit in self._fits(estimate))
         if estimate.weighted_groups is not None and estimate.weighted_groups.coefficients is not None:
             size += estimate.weighted_groups.coefficients.fit.size
@@ -139,7 +143,7 @@ class SandwichVariance:
         return fits_behind(None if self._fixed else estimate.weighting)
 
     def _bound(self, estimate: Estimate, measured: SandwichSums, shares: Shares, before: Floats) -> Floats:
-        """What the corrected variances can be at most, with no further pass.
+        """An upper bound on the corrected variances, which takes no further pass.
 
         For rows that is strict. For clusters and curves, it rests on a generous guess at each unit's leverage.
         """
@@ -244,10 +248,10 @@ def _few_events(weighted_groups: WeightedGroups, shares: Shares) -> Mask | None:
 def _with_newcombe(
     result: Inference, weighted_groups: WeightedGroups, few: Mask, shares: Shares, *, alone: bool
 ) -> Inference:
-    """With Newcombe's interval for the `few` values, which for one proportion is Wilson's.
+    """The result, with Newcombe's interval for the `few` values, which for one proportion is Wilson's.
 
-    It knows nothing of clusters, censoring or an outcome model, so unless it stands `alone` it only widens the t
-    interval.
+    That interval knows nothing of clusters, censoring or an outcome model, so unless it stands `alone` it only widens
+    the t interval.
     """
     assert weighted_groups.two_valued is not None
     sizes, gap = (

@@ -24,7 +24,7 @@ class Shares:
     of_clusters: list[Floats]  # for each way of clustering: Σa in each cluster (clusters × groups)
 
     def degrees(self, compared: Mask) -> Floats:
-        """(Σa²)²/Σa⁴ rounded down, over the groups that each of q values compares (q × groups).
+        """The degrees of freedom of q values: (Σa²)²/Σa⁴ rounded down, over the groups `compared` (q × groups).
 
         A cluster's a² is the sum of its squared shares of those groups. Of two ways of clustering, the lesser counts.
         """
@@ -43,7 +43,7 @@ def _degrees(squares: Floats, fourths: Floats) -> Floats:
 
 
 def regression_degrees(coefficients: Coefficients, layers: Sequence[Layer[Block]]) -> Plan[Floats]:
-    """`Shares.degrees` for a regression, with each coefficient's loadings as its shares."""
+    """The degrees of freedom of a regression's coefficients: (Σa²)²/Σa⁴, with each one's loadings as the shares a."""
     row_weights = coefficients.fit.row_weights
 
     def of_rows(block: Block) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Standard errors for any estimator, by the method that the question chose."""
+"""Standard errors for any estimator, by the variance method that the call chose."""
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
@@ -49,15 +49,15 @@ class _Job:
 
 @dataclass(frozen=True, kw_only=True)
 class _Spread:
-    """How the weight of some rows is spread."""
+    """The degrees of freedom of a fit or domain, and how its weight is spread over rows and clusters."""
 
     df: int | None  # None for normal intervals
     units: Ints  # the clusters or rows that each group has
-    shares: dict[Hashable, Shares]  # by the key of their basis
+    shares: dict[Hashable, Shares]  # by `WeightedGroups.key`
 
 
 class VarianceEstimator:
-    """A variance method, ready for one question."""
+    """Runs one call's estimators, and finds their standard errors by its variance method."""
 
     def __init__(self, run: Run, method: VarianceMethod) -> None:
         self.run = run
@@ -68,24 +68,27 @@ class VarianceEstimator:
             run.source.keep_order()
 
     def on(self, run: Run) -> "VarianceEstimator":
-        """The same, for the question with other subgroups."""
+        """A copy for another `Run` of the same call, which may have other subgroups."""
         other = copy.copy(self)
         other.run = run
         return other
 
     def layers(self, fitted: SubgroupFit) -> tuple[Layer[Block], ...]:
-        """Those of the sampling design. Where replicate weights stand for it, each row is a unit."""
+        """The variance layers of the fit's sampling design. Under replicate weights, each row is a unit."""
         design = self._designs.get(fitted.subgroup.imputation)
         return design.layers if design else unclustered(self.run.roles).layers
 
     def infer(self, fitted: SubgroupFit, estimators: Sequence[Estimator]) -> Plan[list[Inference | None]]:
-        """In a subgroup among others, an estimator with no estimate gives None and a warning; otherwise it raises."""
+        """Each estimator's `Inference` in one fit.
+
+        An estimator with no estimate gives None and a warning in a subgroup among others, and otherwise raises.
+        """
         return (yield from self.infer_each(fitted, {fitted: estimators}))[fitted]
 
     def infer_each(
         self, fitted: SubgroupFit, asked: Mapping[SubgroupFit, Sequence[Estimator]]
     ) -> Plan[dict[SubgroupFit, list[Inference | None]]]:
-        """The same for several domains of one fit, which have the same estimators in the same order."""
+        """Each estimator's `Inference` in several domains of one fit, which list their estimators in the same order."""
         cells = [(rows, place) for rows, estimators in asked.items() for place in range(len(estimators))]
         found = yield from together(attempt(asked[rows][place](fitted.scored)) for rows, place in cells)
         jobs = []
@@ -121,7 +124,10 @@ class VarianceEstimator:
         return self._designs[fitted.subgroup.imputation] if self._designs else SamplingDesign()
 
     def _as_counted(self, estimate: Estimate) -> Estimate:
-        """Weights from learned or outside scores are taken as known, unless more was fitted to give them."""
+        """The estimate, without its `weighting` if the sandwich is to take the weights as known.
+
+        That is so for weights from learned or outside scores, unless a later step changed them.
+        """
         if self.run.state.model.is_parametric or self.method.name == "fixed" or estimate.weighting is None:
             return estimate
         return estimate if estimate.weighting.has_later_steps else replace(estimate, weighting=None)

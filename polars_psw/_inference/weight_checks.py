@@ -53,7 +53,7 @@ def check_overlap(run: Run, fitted: SubgroupFit, weighting: Weighting) -> Plan[N
 
 
 def _check_rebalanced(run: Run, fitted: SubgroupFit, weighting: Weighting, rebalancing: Rebalancing) -> Plan[None]:
-    """The same for rebalanced weights, whose scores may say nothing of the overlap.
+    """Warn if rebalanced weights imply a small effective size for some group. Their scores may not show it.
 
     A group's Σw² is what its weights add up to over the target population, so it is taken there: over the rows of
     every group, each with the weight that it would have in this one.

@@ -31,7 +31,7 @@ class Breakdown:
 
     @classmethod
     def of(cls, roles: Roles, variables: object, refit: object) -> "Breakdown":
-        """Selectors skip the columns that have a role in the design, other than as covariates."""
+        """Check the arguments. Selectors skip the columns that have a role in the design, other than as covariates."""
         role = "A variable of subgroups"
         givens = roles.catalogue.many(variables, role, roles.reserved)
         columns = list(dict.fromkeys(roles.catalogue.labels(given, role) for given in givens))
@@ -71,12 +71,12 @@ class Levels:
         return self.run.data.grouping
 
     def labels(self) -> list[tuple[int, str]]:
-        """For each of its run's `by_values`: the place among the design's own, and the name of the level."""
+        """For each of the split run's `by_values`: its index among the design's own, and the name of its level."""
         firsts = [subgroups[0].number for subgroups in self.run.data.by_values]
         return [(self._places[number], self._levels[number]) for number in firsts]
 
     def domains(self, fitted: SubgroupFit) -> Plan[list[SubgroupFit]]:
-        """The fit again for each level, with weights of 0 outside it. A level that lacks a group gets a warning."""
+        """The fit restricted to each level, as a domain. A level that lacks a group is left out, with a warning."""
         found = []
         sizes = yield from self._sizes(fitted)
         for level, own in zip(self._within.get(fitted.subgroup.number, []), sizes, strict=True):
@@ -89,7 +89,7 @@ class Levels:
         return found
 
     def _sizes(self, fitted: SubgroupFit) -> Plan[Ints]:
-        """The fit's analysed rows in each of its levels and groups."""
+        """The number of the fit's analysed rows in each level and group (levels × groups)."""
         grouping, groups = self.grouping, len(fitted.sizes)
         numbers = np.array(
             [subgroup.number for subgroup in self._within.get(fitted.subgroup.number, [])], dtype=np.intp

@@ -19,7 +19,7 @@ _LABELS = ("estimand", "bin", "term", "group", "reference", "time")  # they say 
 
 
 class Description(Request[list[TableRows]]):
-    """A request whose answer for a set of rows is its rows of the table."""
+    """A request with no standard errors, whose answer for each fit or domain is some rows of its table."""
 
     absent_is_zero: Collection[str] = ()  # the columns in which a row that an imputation lacks counts as 0
 

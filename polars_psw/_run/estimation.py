@@ -87,10 +87,13 @@ class Estimation(Request[Answer], Generic[P]):
 
     @abstractmethod
     def rows(self, estimates: Estimates, warn: Warn) -> list[TableRows]:
-        """The table's rows for those. For a test of interaction, each inference needs one item, with a row a value."""
+        """The table's rows for one outcome's `Estimates` under one estimand.
+
+        For a test of interaction, the list needs one item for each inference, with a row for each value.
+        """
 
     def pooled(self, inferences: Sequence[Inference]) -> Inference:
-        """One estimator's results in the imputations, as one."""
+        """One estimator's results, pooled over the imputations. By default that is by Rubin's rules."""
         return pooled(inferences)
 
     # What the runner calls.
@@ -196,7 +199,7 @@ class Estimation(Request[Answer], Generic[P]):
 
 
 def estimates_in(part: ResultPart[Answer], cell: Cell) -> Estimates:
-    """A part's estimates for one outcome and estimand, which have no fields if its rows have no fit."""
+    """A part's estimates for one outcome and estimand; an empty `Estimates` if its rows have no fit."""
     return next((answer[cell] for answer in part.answers if cell in answer), _NO_FIT)
 
 

@@ -1,4 +1,4 @@
-"""What a design and a call are, as plain records. A design's come from its arguments, and never start a fit."""
+"""Plain records that describe a design and a call. A design's come from its arguments, and never start a fit."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

@@ -59,12 +59,12 @@ class Request(ABC, Generic[T]):
         """The answer in each of `fits`: a subgroup's fit, and then any domains of it, for which None is a failure."""
 
     def for_stack(self, run: Run, outcomes: list[Column]) -> ForStack[T] | None:
-        """A quicker way than `plan` for many small subgroups, if it has one."""
+        """A function that answers a whole stack of small subgroups, more quickly than `plan`; None if there is none."""
         return None
 
     @abstractmethod
     def pool(self, run: Run, where: Where, answers: list[T]) -> T:
-        """The answers of two or more imputations for the rows `where`, as one."""
+        """The answers of two or more imputations for the rows `where`, pooled into one."""
 
     def is_settled(self, parts: list[list[ResultPart[T]]]) -> bool:
         """Whether these answers are final. A search says no, and is then run again."""
@@ -75,7 +75,7 @@ class Request(ABC, Generic[T]):
         """The rows of its table, for each combination of the values of `by`."""
 
     def facts(self, parts: list[list[ResultPart[T]]]) -> CallFacts:
-        """What a reader of its result must be told of the call."""
+        """The facts of the call, which tables, charts and the report need to describe its result."""
         return CallFacts(estimands=tuple(estimand.name for estimand in self.wanted))
 
 

@@ -1,4 +1,4 @@
-"""What the runner gives. Tables, charts and the report are made from it alone."""
+"""`Result`, which the runner returns. Tables, charts and the report are made from it alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class ResultPart(Generic[T]):
 
     @property
     def labels(self) -> dict[str, str | None]:
-        """The columns that name it in a table."""
+        """The part's values in a table's `variable` and `subgroup` columns."""
         return {"variable": self.variable, "subgroup": self.level}
 
 

@@ -31,7 +31,10 @@ class Runner(Generic[T]):
     """
 
     def __init__(self, request: Request[T], breakdown: Breakdown | None = None, *, warn_of_refit: bool = True) -> None:
-        """`warn_of_refit` is off where the user never sees the design's other tables, which describe more rows."""
+        """Check the request's estimands, and work out the schema of its table.
+
+        `warn_of_refit` is off where the user never sees the design's other tables, which describe more rows.
+        """
         estimands.columns_used(request.wanted, request.state.roles)
         self._request = request
         self._breakdown = breakdown
@@ -47,7 +50,7 @@ class Runner(Generic[T]):
         return Table(self._schema, lambda _: [self.result().table])
 
     def result(self) -> Result:
-        """Do the work."""
+        """Open the design, run the request in every subgroup, and return its `Result`."""
         request, reads = self._request, self._request.all_reads()
         values = [*reads.values, *(self._breakdown.variables if self._breakdown else ())]
         with request.state.open(values, reads.others, reads.optional, request.wanted) as run, np.errstate(all="ignore"):
@@ -59,7 +62,7 @@ class Runner(Generic[T]):
             return Result.of(run, table, request.facts(parts), parts=parts)
 
     def _parts(self, run: Run) -> list[list[ResultPart[T]]]:
-        """For each combination of the values of `by`: all its rows, and then each level of each variable."""
+        """The result's parts for each combination of the values of `by`: all its rows, then each variable's levels."""
         breakdown, sets = self._breakdown, self._request.outcome_sets(run)
         variables = [Levels(run, variable) for variable in breakdown.variables] if breakdown else []
         if breakdown is None or breakdown.refit:
@@ -98,7 +101,10 @@ class Runner(Generic[T]):
         return carry_out(run, [self._work(run, outcomes, partial(plan, outcomes), warn=warn) for outcomes in sets])
 
     def _in_domains(self, run: Run, sets: list[list[Column]], variables: list[Levels]) -> list[list[list[T | None]]]:
-        """The same for the design's own subgroups and then for each variable, all from the design's own fits."""
+        """The answers from the design's own fits, with each level of each variable as a domain.
+
+        They are indexed by breakdown (the design's own subgroups, then each variable), set of outcomes and subgroup.
+        """
 
         def plan(outcomes: list[Column], fitted: SubgroupFit) -> Plan[dict[Subgroup, T | None]]:
             domains = yield from together(levels.domains(fitted) for levels in variables)

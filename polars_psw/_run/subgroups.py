@@ -33,7 +33,7 @@ _OTHER_TABLES = "The design's other tables describe more rows; to make them agre
 
 @dataclass(frozen=True, kw_only=True)
 class Work(Generic[T]):
-    """What to work out in each subgroup."""
+    """A plan to run on each subgroup's fit, with the estimands, columns and steps that the fit needs."""
 
     plan: Callable[[SubgroupFit], Plan[T]]
     targets: Sequence[Target] = ()  # the estimands whose weights the plan uses
@@ -55,12 +55,15 @@ class _Failure:
 def each_subgroup(
     run: Run, plan: Callable[[SubgroupFit], Plan[T]], targets: Sequence[Target] = (), required: Sequence[Column] = ()
 ) -> list[T | None]:
-    """The plan's result in each subgroup, and in each imputation; None where there is no fit. See `Work`."""
+    """The plan's result in each subgroup and imputation; None where there is no fit.
+
+    `targets` are the estimands whose weights the plan uses. A row that lacks a `required` column is left out.
+    """
     return carry_out(run, [Work(plan=plan, targets=targets, required=required)])[0]
 
 
 def carry_out(run: Run, works: Sequence[Work[T]]) -> list[list[T | None]]:
-    """`each_subgroup` for several pieces of work, which share their passes over rows that are not in memory."""
+    """The result of each `Work` in each subgroup. The works share their passes over rows that are not in memory."""
     found: dict[tuple[int, Subgroup], T | _Failure] = {}
     for chunk in chunks(run):
         for i, work in enumerate(works):
@@ -80,7 +83,7 @@ def one_subgroup(run: Run, subgroup: Subgroup, plan: Callable[[SubgroupFit], Pla
 
 
 def from_stacks_alone(run: Run, for_stack: ForStack[T]) -> dict[Subgroup, T]:
-    """The answers of just those subgroups that are solved together. They need no care, and so draw no warning."""
+    """The answers of just the subgroups that can be solved in stacks. Those draw no warning."""
     if not _can_be_stacked(run, (), (), ()):
         return {}
     return dict(chain.from_iterable(_from_stacks(run, chunk, for_stack) for chunk in chunks(run)))
@@ -164,7 +167,10 @@ def _stacked_scorer(run: Run, chunk: Chunk, subgroup: Subgroup, lacking: Sequenc
 
 
 def _can_be_stacked(run: Run, targets: Sequence[Target], more: Sequence[Step], required: Sequence[Column]) -> bool:
-    """A stack holds the first fit alone, on all analysed rows, so there must be no other step and no row to lose."""
+    """Whether answers may come straight from a stack, which needs no further step and no row to leave out.
+
+    A stack holds the first fit alone, on all analysed rows.
+    """
     steps = [*score_steps(run.state), *weight_steps(run.state, targets), *more]
     return not steps and not any(run.data.n_missing[column] for column in [*required, *run.state.step_columns])
 
@@ -182,7 +188,7 @@ def _from_stacks(run: Run, chunk: Chunk, for_stack: ForStack[T]) -> list[tuple[S
 
 
 def _at_once(run: Run, source: Source) -> int:
-    """Rows in memory are taken a fit at a time. Otherwise as many share each read as there is room for."""
+    """How many fits run together: one if the rows are in memory, or else as many as have room to share a read."""
     if source.in_memory:
         return 1
     levels = sum(len(values) for values in run.data.levels.values())
@@ -192,7 +198,7 @@ def _at_once(run: Run, source: Source) -> int:
 
 
 def _settled(run: Run, answer: T | _Failure) -> T | None:
-    """Under `by`, a subgroup with no fit gets a warning. Otherwise that is an error."""
+    """The answer. A failure gives None and a warning under `by`, and is otherwise raised."""
     if isinstance(answer, _Failure) and run.roles.by:
         run.state.warnings.add_failure(answer.where, answer.error)
         return None

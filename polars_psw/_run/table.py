@@ -33,11 +33,11 @@ class Table:
     inputs: Sequence[pl.LazyFrame] = ()  # the queries whose rows it hands on
 
     def collect(self) -> pl.DataFrame:
-        """Its rows, made now."""
+        """Compute the table, as a DataFrame."""
         return cast(pl.DataFrame, self.frame(eager=True))
 
     def frame(self, *, eager: bool) -> pl.DataFrame | pl.LazyFrame:
-        """Its rows, now if `eager` and otherwise on collection."""
+        """The table as a DataFrame if `eager`, and otherwise as a LazyFrame that computes it on collection."""
         if eager or not self.inputs:
             return result(self.schema, self.produce, eager=eager)
         lineage = Lineage(self.inputs)

@@ -1,4 +1,4 @@
-"""What the sandwich needs of any fit that an estimate rests on, such as a score model or an outcome model."""
+"""`FittedModel`, the sandwich's interface to any fit behind an estimate, such as a score or outcome model."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -16,7 +16,9 @@ Slopes: TypeAlias = dict["FittedModel", Floats]
 
 
 class FittedModel(ABC):
-    """Coefficients β (k × terms, flat) that solve Σ r_i ⊗ x_i = 0, where r_i depends on k linear predictors βx_i.
+    """A fit as the sandwich sees it: coefficients β (k × terms, flat) that solve the equations Σ r_i ⊗ x_i = 0.
+
+    x_i are row i's terms, and r_i its residuals, which depend on k linear predictors βx_i.
 
     The fit may depend on earlier ones through their predictors. With J the negative Jacobian of the equations and g an
     estimate's derivative in β, row i moves the estimate by λ·(r_i ⊗ x_i), where λ = gJ⁻¹.
@@ -41,15 +43,15 @@ class FittedModel(ABC):
 
     @abstractmethod
     def matrix(self, block: Block) -> Matrix:
-        """The rows' terms x."""
+        """The block's rows of the model matrix, x."""
 
     @abstractmethod
     def residuals(self, block: Block) -> Floats:
-        """The rows' factors r (k × rows), with their weights."""
+        """The weighted residuals r (k × rows), which multiply x in the estimating equations."""
 
     @abstractmethod
     def solve(self, derivative: Floats) -> Floats:
-        """λ from g (both q × size)."""
+        """λ = gJ⁻¹, from the estimates' derivative g in the coefficients (both q × size)."""
 
     @abstractmethod
     def curvature(self, block: Block) -> Floats:
@@ -67,7 +69,7 @@ class FittedModel(ABC):
         return self.solve(np.eye(self.size))
 
     def pass_back(self, block: Block, slope: Floats | None, solved: Floats | None) -> Slopes:
-        """What the estimates owe to the predictors of `rests_on`, by way of this fit.
+        """The estimates' derivatives in the predictors of `rests_on`, by the chain rule through this fit.
 
         `slope` is their derivative in its own predictors, or None for 0. `solved` is λ, or None to hold β fixed.
         """

@@ -58,7 +58,7 @@ def fit_subgroup(
     more: Sequence[Step],
     first: Scorer | None,
 ) -> Plan[SubgroupFit]:
-    """The subgroup's weights under these estimands, after the design's steps and then any `more` of the call's own.
+    """Fit a subgroup's scores and weights: the score model, the design's steps, and then the call's own (`more`).
 
     `first` is the score model's fit, if that is at hand. The design remembers the scores, or else their failure.
     """
@@ -72,7 +72,10 @@ def fit_subgroup(
 
 
 def fit_replicate(run: Run, fitted: SubgroupFit, row_weights: RowWeights, first: Scorer | None) -> Plan[ScoredRows]:
-    """The same model and steps as in `fitted`, on a replicate's untrimmed weights. `first` is any refit at hand."""
+    """Refit the score model and every step of `fitted` on a replicate's untrimmed `row_weights`.
+
+    `first` is the score model's refit, if that is at hand.
+    """
     scorer = first or (yield from fitted.scored.first_scorer.refit(row_weights, run.source))
     again = replace(fitted, scored=ScoredRows(row_weights=row_weights, scorer=scorer))
     for step, sample in fitted.history:

@@ -12,7 +12,7 @@ from polars_psw._spec.roles import MATCH_WEIGHT, Roles
 
 
 def ignored_match_weights(roles: Roles) -> Plan[Message | None]:
-    """The warning, if the rows have unequal matching weights that are no part of the design's own."""
+    """A warning if the rows have unequal matching weights that the design's weights leave out; otherwise None."""
     if roles.unused_match_weight is None:
         return None
     key, others = roles.unused_match_weight.key, [column.key for column in roles.weights]

@@ -13,7 +13,7 @@ from polars_psw._numeric.plan import Plan, total
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowWeights:
-    """Products of a row's count, a replicate's multiplier, the trimming, and the sampling and base weights.
+    """The row weights before any score: products of frequency, replicate multiplier, trimming, sampling and base.
 
     A replicate's may be negative. Rows that are left out have 0.
     """
@@ -36,7 +36,7 @@ class RowWeights:
         return None if self.screen is None else self.screen(block)
 
     def copies(self, block: Block) -> Floats | float:
-        """How many rows each stands for. Every weight here is that of all its copies together."""
+        """Each row's frequency: the number of copies that it stands for. Every weight here is the total over them."""
         return 1.0 if self.frequency is None else block.values(self.frequency)
 
     def counts(self, block: Block) -> Floats:
@@ -74,7 +74,7 @@ def membership(block: Block, groups: int) -> Mask:
 
 
 def group_sizes(row_weights: RowWeights) -> Plan[tuple[Ints, int]]:
-    """The analysed rows in each group, and how many stored rows stand for them all."""
+    """The number of analysed rows in each group, counting copies, and the number of stored rows behind them all."""
 
     def sizes(block: Block) -> tuple[Ints, int]:
         counts = row_weights.counts(block)

@@ -62,7 +62,7 @@ class DesignState:
 
     @property
     def data(self) -> DataSummary | None:
-        """What the first pass found; None if no row has been read."""
+        """The data summary from the first pass; None if no row has been read."""
         return self.memory.get("data")
 
     def queries(self, estimand: object = ()) -> list[pl.LazyFrame]:
@@ -128,7 +128,7 @@ class DesignState:
                 self.warnings.flush()
 
     def _for_checks(self, asked: Sequence[Column]) -> list[Column]:
-        """What only `_check` reads. A design asks for the same each time, so that rows that it holds still serve."""
+        """The columns that only `_check` reads. They are the same in each call, so rows already held still serve."""
         return [*set_numbers(self.roles), *source_gaps(self.roles, [*alike_in_all_sets(self.roles), *asked])]
 
     def _check(self, values: Sequence[Column], optional: Sequence[Column]) -> Plan[DataSummary]:
@@ -165,7 +165,7 @@ class Run:
 
     @property
     def source(self) -> Source:
-        """Where the rows are."""
+        """The source of the design's rows."""
         return self.state.source
 
     @cached_property
@@ -208,7 +208,7 @@ class Run:
     def term_learner_for(
         self, subgroup: Subgroup, selection: RowFilter, row_weights: RowWeights, height: int
     ) -> TermLearner:
-        """The same, for rows that have no fit yet. `height` is the number of stored rows that have weight."""
+        """`term_learner` for rows that have no fit yet. `height` is the number of stored rows that have weight."""
         data, warnings = self.data, self.state.warnings
         same_rows = not selection.complete and row_weights.screen is None
         return TermLearner(
@@ -235,7 +235,7 @@ class Run:
         return retuned((yield from untrimmed.fit(specs)), terms)
 
     def encoding(self, fitted: SubgroupFit, specs: list[TermSpec]) -> Plan[Encoding]:
-        """Those terms ready for the model; the score model's own, if they are the same."""
+        """The encoding of these terms on a fit's rows. For the design's own terms, it is the score regression's."""
         first = fitted.scored.scorer.stages[0].regression
         if specs == self.roles.terms and first is not None:
             return first.terms.encoding
@@ -243,7 +243,7 @@ class Run:
         return (yield from self.term_learner(fitted).encoding(terms, columns_of(specs), model=True))
 
     def split(self, variable: Column) -> "Run":
-        """The same run, for the design with one more column in `by`. That column must have been read."""
+        """A copy of this run with `variable` added to `by`. That column must have been read."""
         data = self.execute(self.remembered(("data", variable), partial(self.data.split, variable)))
         memory = self.state.memory.setdefault(("split", variable), {})
         state = replace(self.state, roles=replace(self.roles, by=data.roles.by), memory=memory)

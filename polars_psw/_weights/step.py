@@ -42,7 +42,7 @@ class SubgroupFit:
 
     @property
     def where(self) -> Where:
-        """Its rows, for a warning."""
+        """The description of the fit's rows that a warning gives."""
         return self.subgroup.where_in(self.selection)
 
     def weighting(self, target: Target, scored: ScoredRows | None = None, outcome: Column | None = None) -> Weighting:
@@ -52,21 +52,21 @@ class SubgroupFit:
         return Weighting(scored, target, self.domain, outcome if has_own else None)
 
     def within(self, block: Block, values: Floats) -> Floats:
-        """Row by row: the values, or 0 outside its domain."""
+        """The values, with 0 in the rows that are outside the fit's domain."""
         return values if self.domain is None else values * self.domain(block)
 
     def counts(self, block: Block) -> Floats:
-        """How many of its analysed rows each of the block's stands for."""
+        """The number of analysed rows that each of the block's rows stands for; 0 outside the domain."""
         return self.within(block, self.scored.row_weights.counts(block))
 
     @property
     def n(self) -> int:
-        """The analysed rows."""
+        """The number of analysed rows."""
         return sum(self.sizes.tolist())
 
     @property
     def n_excluded(self) -> int:
-        """The subgroup's rows that are lost to missing values, trimming or a weight of 0."""
+        """The number of the subgroup's rows that are lost to missing values, trimming or a weight of 0."""
         return sum(self.subgroup.rows.tolist()) - self.n
 
 
@@ -88,7 +88,7 @@ class Step(ABC):
 
     @property
     def description(self) -> str:
-        """What it does, to follow "the weights were" in a design's `repr` and in the methods of its report."""
+        """The step in words, to follow "the weights were" in a design's `repr` and in the methods of its report."""
         return f"changed by the step {type(self).__name__}"
 
     def is_needed(self, targets: Sequence[Target]) -> bool:
@@ -135,7 +135,10 @@ class WeightStep(Step):
         return replace(before, scored=replace(before.scored, weights=weights))
 
     def _in_sample(self, run: "Run", fitted: SubgroupFit, target: Target, before: Weights) -> Plan[Weights | FitError]:
-        """Only the latest estimand of each name is kept, since a user's own are new objects in every call."""
+        """`multiply` in the sample, cached in the design's memory.
+
+        Only the latest estimand of each name is kept, since a user's own are new objects in every call.
+        """
         key = (fitted.selection, *(step for step, _ in fitted.history), self, target.name)
         custom, population, found = run.state.memory.get(key, (None, None, None))
         if found is None or custom is not target.custom or population is not target.population:

@@ -187,22 +187,22 @@ class Weighting:
 
     @property
     def models(self) -> tuple[FittedModel, ...]:
-        """See `Weights`."""
+        """The fits whose predictors enter the weights, for the sandwich to count."""
         return self.final.models
 
     def weights(self, block: Block) -> Floats:
-        """See `Weights`."""
+        """Each row's final weight; 0 outside the domain."""
         if (domain := self.domain) is None:
             return self.final.weights(block)
         return block.memo(self, lambda: self.final.weights(block) * domain(block))
 
     def population(self, block: Block) -> Floats:
-        """See `Weights`. Rows that have no outcome are part of it."""
+        """Each row's weight in the target population, which includes rows with no outcome; 0 outside the domain."""
         weights = self.final.population(block)
         return weights if self.domain is None else weights * self.domain(block)
 
     def slopes(self, block: Block, weight: Floats, population: Floats | None = None) -> Slopes:
-        """See `Weights`."""
+        """Turn derivatives in the logs of `weights` and `population` (q × rows) into ones in the fits' predictors."""
         return self.final.slopes(block, weight, population)
 
 
@@ -218,7 +218,7 @@ class ScoreWeights(Weights):
         return () if isinstance(self.target.tilt, Unweighted) else self.scored.scorer.models
 
     def weights(self, block: Block) -> Floats:
-        # A rebalancing visits them in every pass, so they are then worth keeping.
+        # A rebalancing reads them in every pass, so they are then worth keeping.
         lasting = self.target.is_rebalanced and not self.scored.row_weights.is_replicate
         return block.memo(self, partial(self._weights, block), lasting=lasting)
 

@@ -56,8 +56,9 @@ def cluster_variances(
     moves: dict[FittedModel, Floats],
     refitted: Floats | None = None,
 ) -> Plan[Floats]:
-    """Σ|d·d′| for each of q values, from the clusters' `shares` (clusters × groups) and each fit's `deletions`.
+    """The corrected variance Σ|d·d′| of each of q values, for one way of clustering.
 
+    `shares` are the clusters' shares of each group's weight (clusters × groups), and `moves` each fit's `deletions`.
     `refitted` is the part of d′ with the weights held fixed (clusters × q), if it is known better than by the shares.
     """
     clusters, groups = shares.shape
@@ -89,7 +90,7 @@ def cluster_variances(
 
 
 def deletions(model: FittedModel, layer: Layer[Block]) -> Plan[Floats]:
-    """The u of every cluster (clusters × size).
+    """The change u = (J − J_c)⁻¹s_c in a fit's coefficients when each cluster is left out (clusters × size).
 
     It takes conjugate gradients for all clusters in step, with J as the preconditioner, so no J_c is ever formed.
     """
@@ -133,11 +134,11 @@ def _by_cluster(model: FittedModel, layer: Layer[Block], factors: Floats, block:
 
 
 def _scores(model: FittedModel, layer: Layer[Block], block: Block) -> Tally:
-    """Each cluster's s_c."""
+    """Each cluster's part s_c of the fit's estimating equations."""
     return _by_cluster(model, layer, model.residuals(block), block)
 
 
 def _curved(model: FittedModel, layer: Layer[Block], directions: Floats, block: Block) -> Tally:
-    """Each cluster's J_c times its own direction."""
+    """The product of each cluster's Jacobian J_c with its own row of `directions`."""
     factors = np.einsum("kmn,mn->kn", model.curvature(block), _predictors(model, layer, directions, block))
     return _by_cluster(model, layer, factors, block)

@@ -44,7 +44,9 @@ class RowCorrection:
     height: int  # the stored rows of all blocks
 
     def sums(self, block: Block, influence: Floats, *, exact: bool) -> RowSums:
-        """From the rows' influence (q × rows). Unless `exact`, only the influential rows' leverage is found.
+        """A block's part of the corrected variances, from its rows' influence (q × rows).
+
+        Unless `exact`, only the influential rows' leverage is found.
 
         Leverages add up to P, the number of coefficients, and 1/(1 − h) ≤ 1 + h/LEAST_LEFT. So rows whose terms are
         each below τ add at most τ·P/LEAST_LEFT by their leverage.

@@ -99,7 +99,7 @@ def _looked_up(numbers: Ints, index: Callable[[Block], Ints | slice], block: Blo
 
 
 def _numbered(strata: Ints, sizes: Ints) -> Ints:
-    """Give each unit the next number in its stratum. Numbers left over stand for units with no analysed row."""
+    """Each unit's number, counting stratum by stratum. Numbers left over stand for units with no analysed row."""
     order = np.argsort(strata, kind="stable")
     ranks = np.empty(len(strata), dtype=np.intp)
     ranks[order] = np.arange(len(strata)) - np.searchsorted(strata[order], strata[order])
@@ -115,7 +115,9 @@ def repeat(
     refit: bool,
     tolerance: float,
 ) -> Plan[list[Floats | FitError]]:
-    """`estimate` in every replicate, or why it has none. With `refit`, each repeats every step behind the weights.
+    """The result of `estimate` in every replicate, or the `FitError` that stopped it.
+
+    With `refit`, each replicate repeats every step behind the weights.
 
     A refit stops when its Newton decrement has fallen to `tolerance` times its first, as in `refit_many`.
     """

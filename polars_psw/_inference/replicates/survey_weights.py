@@ -30,7 +30,7 @@ class ReplicateWeights:
     df: int
 
     def replicates(self, rows_in_memory: int) -> Replicates:
-        """Their multipliers, which are kept between passes if that many rows are in memory."""
+        """The columns as `Replicates`, whose multipliers are kept between passes unless `rows_in_memory` is 0."""
         multipliers = partial(self._multipliers, keep=bool(rows_in_memory))
         return Replicates(count=len(self.keys), multipliers=multipliers, size=8 * (rows_in_memory or BLOCK_ROWS))
 
@@ -99,7 +99,10 @@ def _factors(survey: Survey, count: int) -> Floats:
 
 
 def _stratified_df(factors: Floats) -> int | None:
-    """PSUs less strata, if each factor is (m − 1)/m: a stratum's m replicates then add up to m − 1."""
+    """The degrees of freedom of a stratified jackknife, PSUs less strata; None unless each factor is (m − 1)/m.
+
+    The factors of a stratum's m replicates then add up to m − 1.
+    """
     if factors.max() >= 1:
         return None
     sizes = np.maximum(np.round(1 / (1 - factors)), 1)
@@ -132,10 +135,12 @@ def _totals(roles: Roles, survey: Survey, *, rank: bool) -> Plan[_Totals]:
 
 
 def _refuse_wrong_kind(totals: _Totals, survey: Survey, weight: str) -> None:
-    """Across the replicates a row's whole weights average near its main weight, and its multipliers near 1.
+    """Raise if columns that are said to be whole weights look like multipliers, or the reverse.
 
-    So whichever of m and m/w varies less from row to row tells the kind, even for weights that average 1. A common
-    scale changes no estimate, so totals that are all off by the same factor only make the test less cautious.
+    Across the replicates a row's whole weights average near its main weight w, and its multipliers near 1. So with m
+    its mean over the columns, whichever of m and m/w varies less from row to row tells the kind, even for weights that
+    average 1. A common scale changes no estimate, so totals that are all off by the same factor only make the test less
+    cautious.
     """
     as_multipliers, as_weights = (totals.rows * square / amount**2 - 1 for amount, square in totals.moments)
     said, other = (as_weights, as_multipliers) if survey.combined else (as_multipliers, as_weights)

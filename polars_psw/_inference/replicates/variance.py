@@ -25,14 +25,14 @@ from polars_psw._weights.weighting import ScoredRows
 
 @dataclass(frozen=True)
 class Draws:
-    """An estimate in each replicate."""
+    """One estimator's values in every replicate."""
 
     values: Floats  # replicates × q; NaN where one failed
     failure: FitError | None  # why one did, if that is known
 
     @property
     def failed(self) -> int:
-        """The most replicates that lack any one value."""
+        """The number of replicates that failed, for the value that lacks the most."""
         return int(np.isnan(self.values).sum(axis=0).max(initial=0))
 
     @property
@@ -48,7 +48,7 @@ class Draws:
 
 @dataclass(frozen=True, kw_only=True)
 class ReplicateVariance:
-    """Repeats the estimates of one fit."""
+    """Finds the variances of one fit's estimates by repeating them in each replicate."""
 
     run: Run
     method: VarianceMethod
@@ -118,7 +118,10 @@ class ReplicateVariance:
             self.run.warn("failed_replicates", fitted, worst.finding, consequence, worst.reason)
 
     def result(self, fitted: SubgroupFit, estimate: Estimate, draws: Floats, df: int | None) -> Inference:
-        """A bootstrap gives a normal test and a percentile interval, whatever the design's degrees of freedom."""
+        """The `Inference` of one estimate, from its values in the replicates (replicates × q).
+
+        A bootstrap gives a normal test and a percentile interval, whatever the design's degrees of freedom.
+        """
         level = self.method.level
         known = ~np.isnan(draws)
         percentiles = None

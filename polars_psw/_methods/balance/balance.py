@@ -94,7 +94,7 @@ def _balance(specs: list[TermSpec], ks: bool, run: Run, fitted: SubgroupFit) -> 
     gaps = [_gaps(term) if run.roles.missing == "drop" else () for term in terms]
 
     def measure(keys: tuple[str, ...]) -> Plan[tuple[Ints, dict[str, Floats]]]:
-        """The columns of the terms that have these gaps, and their statistics on the rows that have none."""
+        """The encoded columns of the terms that have missing values in `keys`, and their complete-row statistics."""
         own = np.flatnonzero(np.array([*(found == keys for found in gaps), False])[encoding.owners])
         known = [partial(_where_known, weight, keys) for weight in weights]
         moments = yield from _moments(encoding, known, fitted.scored.row_weights)
@@ -123,7 +123,10 @@ def _balance(specs: list[TermSpec], ks: bool, run: Run, fitted: SubgroupFit) -> 
 
 
 def _gaps(term: FittedTerm) -> tuple[str, ...]:
-    """The term's columns that have gaps. Under "drop", such a term is compared on the rows that have it."""
+    """The keys of the term's numeric columns that have missing values.
+
+    Under "drop", such a term is compared on the rows that have it.
+    """
     return tuple(part.key for part in term.numeric if part.fill is not None and part.kind != "flag")
 
 
@@ -136,7 +139,10 @@ def _where_known(weight: WeightOf, keys: tuple[str, ...], block: Block) -> Float
 
 @dataclass(frozen=True, kw_only=True)
 class _Moments:
-    """Weightings × groups × columns, in the encoding's units. `weight` and `rows` have one entry for all columns."""
+    """The weighted moments of the encoded columns (weightings × groups × columns), in the encoding's units.
+
+    `weight` and `rows` have one entry for all columns.
+    """
 
     weight: Floats
     mean: Floats
@@ -167,7 +173,10 @@ def _moments(encoding: Encoding, weights: Sequence[WeightOf], row_weights: RowWe
 
 
 def _statistics(moments: _Moments, encoding: Encoding) -> dict[str, Floats]:
-    """Estimands × compared groups × columns. The first weighting gives the yardsticks, the same for all the others."""
+    """The balance statistics by name, each as estimands × compared groups × columns.
+
+    The first weighting gives the variances that standardise the differences under all the others.
+    """
     by_level = (0, encoding.width - encoding.dense_width)
     centre = np.pad(encoding.conditioning.centre, by_level)
     scale = np.pad(encoding.conditioning.scale, by_level, constant_values=1)
@@ -189,7 +198,11 @@ def _statistics(moments: _Moments, encoding: Encoding) -> dict[str, Floats]:
 
 
 def _largest_gaps(encoding: Encoding, columns: Ints, weights: Sequence[WeightOf], groups: int) -> Plan[Floats]:
-    """Between the weighted distribution functions. The exact figure needs these columns' values for all rows."""
+    """The Kolmogorov–Smirnov distances from the reference group (weightings × compared groups × columns).
+
+    Each is the largest gap between two weighted distribution functions. The exact figure needs these columns' values
+    for all rows.
+    """
 
     def rows(block: Block) -> list[tuple[Floats, Floats, Ints]]:
         w = np.stack([weight(block) for weight in weights])

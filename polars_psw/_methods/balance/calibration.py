@@ -28,14 +28,14 @@ class _Binning:
     cuts: Floats
 
     def index(self, block: Block) -> Ints:
-        """How many cuts each row's score exceeds."""
+        """Each row's bin, as the number of cuts that its score exceeds."""
         found = block.memo(self, lambda: np.digitize(self.scorer.scores(block)[self.group], self.cuts, right=True))
         return np.asarray(found)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreBin:
-    """A bin that holds some rows."""
+    """One non-empty bin of a group's score, with its row of the calibration table."""
 
     binning: _Binning
     index: int
@@ -67,7 +67,7 @@ def blank_bins(count: int, groups: int) -> list[TableRows]:
 
 
 def score_bins(run: Run, count: int, fitted: SubgroupFit) -> Plan[list[ScoreBin]]:
-    """The bins that hold some rows, in order, and within each number by compared group."""
+    """The non-empty equal-count bins of each compared group's score, ordered by bin number and then by group."""
     gather, groups = run.source.may_gather, range(1, run.roles.group_count)
     found = yield from together(_bins_of_group(fitted.scored, group, count, gather=gather) for group in groups)
     return sorted((each for bins in found for each in bins), key=lambda each: each.row["bin"])

@@ -35,7 +35,10 @@ Targets = Sequence[estimands.Target]
 
 @dataclass(frozen=True, kw_only=True)
 class Distribution(Result):
-    """One column in each group: `estimand group low high share` if numeric, or else `estimand group level share`."""
+    """A result that holds one column's weighted histogram in each group.
+
+    Its table has `estimand group low high share` if the column is numeric, or else `estimand group level share`.
+    """
 
     column: str  # its label
     dtype: pl.DataType
@@ -64,7 +67,9 @@ class _Bars:
 
 
 def scores(state: DesignState, wanted: Sequence[estimands.Estimand], bins: int, *, logit: bool = False) -> Result:
-    """`score_of estimand group low high share`: of the treated group's score, or of each of three or more.
+    """Weighted histograms of the treated group's score, or of each score if there are three or more groups.
+
+    The table has `score_of estimand group low high share`.
 
     With `logit` the bins are even on that scale, where their edges are `logit_low` and `logit_high`. Scores of exactly
     0 or 1 then have bins of their own, in which those two are null.
@@ -89,7 +94,10 @@ def scores(state: DesignState, wanted: Sequence[estimands.Estimand], bins: int, 
 
 
 def of_column(state: DesignState, column: object, wanted: Sequence[estimands.Estimand], bins: int) -> Distribution:
-    """Numbers and dates in at most `bins` bins; text, Booleans and the design's factors by level."""
+    """One column's weighted histograms.
+
+    Numbers and dates go in at most `bins` bins. Text, Booleans and the design's factors go by level.
+    """
     catalogue = state.roles.catalogue
     role = "The column of a distribution"
     given = catalogue.one(column, role)
@@ -105,7 +113,10 @@ def of_column(state: DesignState, column: object, wanted: Sequence[estimands.Est
 
 
 def weights(state: DesignState, wanted: Sequence[estimands.Estimand], bins: int) -> Result:
-    """`estimand group low high n`: rows by their weight, as a multiple of the mean weight in their group."""
+    """Histograms of the weights, each taken as a multiple of the mean weight in its group.
+
+    The table has `estimand group low high n`, where `n` counts rows.
+    """
     with state.open(wanted=wanted) as run:
         targets = run.targets
 
@@ -159,7 +170,10 @@ def _logit_edges(span: _Span, bins: int) -> Floats:
 
 
 def _as_probabilities(table: pl.DataFrame) -> pl.DataFrame:
-    """From bins of logits. An infinite one is kept only if some score is in it."""
+    """The table, with its bins' edges turned from logits into probabilities.
+
+    A bin for an infinite logit is kept only if some score is in it.
+    """
     low, high = pl.col("low"), pl.col("high")
     finite = low.is_finite() & high.is_finite()
     table = table.filter(finite | (pl.col("share") > 0).any().over("low"))
@@ -206,7 +220,10 @@ def _levels(run: Run, targets: Targets, column: Column) -> pl.DataFrame:
 
 
 def _relative_weights(run: Run, fitted: SubgroupFit, target: estimands.Target) -> Plan[tuple[RowValues, float]]:
-    """Each row's weight as a multiple of the mean in its group, and the largest. Repeats of a row are joined."""
+    """A function that gives each row's weight as a multiple of its group's mean, and the largest such multiple.
+
+    The repeats of a matched row count as one row, with the sum of their weights.
+    """
     groups = run.roles.group_count
     row_weights = fitted.scored.row_weights
     weight = Weighting(fitted.scored, target).weights
@@ -244,7 +261,7 @@ def _span(row_weights: RowWeights, x: RowValues) -> Plan[_Span]:
 
 
 def _common_span(run: Run, targets: Targets, values: Callable[[SubgroupFit], Sequence[RowValues]]) -> _Span:
-    """Over all subgroups, so that their panels share their bins; from 0 to 1 if there are no values."""
+    """The range of the values over all subgroups, so that their panels share bins; 0 to 1 if there are no values."""
 
     def ask(fitted: SubgroupFit) -> Plan[list[_Span]]:
         return together(_span(fitted.scored.row_weights, x) for x in values(fitted))
@@ -262,7 +279,7 @@ def _round_edges(span: _Span, bins: int) -> Floats:
 
 
 def _whole_edges(span: _Span, bins: int) -> Floats:
-    """Bins that each hold as many whole numbers, since the outline would otherwise be jagged."""
+    """The edges of bins that each hold equally many whole numbers, since the outline would otherwise be jagged."""
     size = span.high - span.low + 1
     widths = np.ceil(size / bins * np.linspace(1, 1.4, 9))
     width = widths[np.argmin(-size % widths / widths)]  # that which best fills the last bin
@@ -274,7 +291,10 @@ def _absent(row_weights: RowWeights, x: RowValues, block: Block) -> int:
 
 
 def _histogram(x: RowValues, weight: RowValues, edges: Floats, groups: int, block: Block) -> Floats:
-    """Groups × bins, and a last bin for the missing. A bin holds its lower edge, and the highest both."""
+    """A block's weight in each group and bin (groups × bins), with one more bin at the end for missing values.
+
+    A bin holds its lower edge, and the highest holds both.
+    """
     values = x(block)
     size = len(edges)
     place = np.where(np.isnan(values), size - 1, np.searchsorted(edges[1:-1], values, side="right"))
@@ -295,7 +315,7 @@ def _between(edges: Floats, heights: Floats | None) -> _Bars:
 
 
 def _averaged(sets: Sequence[_Bars]) -> _Bars:
-    """Over the imputations, which share their bins."""
+    """The mean of the imputations' histograms, which share their bins."""
     return _Bars(sets[0].bins, np.mean([bars.heights for bars in sets if bars.heights is not None], axis=0))
 
 
@@ -307,7 +327,10 @@ def _frame(
     run: Run, pieces: Sequence[dict[str, Any]], answers: Sequence[Sequence[_Bars] | None], *,
     blank: _Bars, name: str,
 ) -> pl.DataFrame:  # fmt: skip
-    """A row for each subgroup, run, group and bin, with the height as `name`. A subgroup with no answer is `blank`."""
+    """The histograms as a table: a row for each subgroup, piece, group and bin, with the height in the column `name`.
+
+    Each of `pieces` holds one histogram's labels, such as its estimand. A subgroup with no answer gets `blank`.
+    """
     groups = run.data.groups.labels.to_frame("group")
     parts = []
     by = list(dict.fromkeys(column.key for column in run.roles.by))

@@ -1,4 +1,4 @@
-"""Sums of weights in each level of a column and each group."""
+"""Sums of weights: in each level of a column and each group, and over the repeats of a matched row."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ from polars_psw._weights.step import SubgroupFit
 def level_sums(
     column: Column, row_weights: RowWeights, weights: Sequence[Callable[[Block], Floats]]
 ) -> Plan[dict[Any, Floats]]:
-    """For each level that an analysed row has, the sums (weights × groups). The missing level is None."""
+    """The sums of the weights (weights × groups) in each level that an analysed row has. The missing level is None."""
     key, label = column.key, column.label
 
     def sums(block: Block) -> Counter[tuple[Any, int, int]]:
@@ -48,7 +48,10 @@ _OfRows: TypeAlias = Callable[[Block], Floats]
 
 
 def over_repeats(unit: Column | None, fitted: SubgroupFit, values: _OfRows) -> Plan[_OfRows]:
-    """What gives each row the sum of the values over all its repeats. `unit` numbers the distinct rows, if any do."""
+    """A function that gives each row the sum of `values` over all its repeats.
+
+    `unit` numbers the distinct rows, and is None if matching has repeated none.
+    """
     if unit is None:
         return values
     key = unit.key
@@ -69,7 +72,7 @@ def over_repeats(unit: Column | None, fitted: SubgroupFit, values: _OfRows) -> P
 
 
 def counts_once(unit: Column | None, fitted: SubgroupFit) -> Plan[_OfRows]:
-    """What gives each row's count, such that the repeats of one row add up to 1."""
+    """A function that gives each row's count, scaled so that the repeats of one matched row add up to 1."""
     if unit is None:
         return fitted.counts
     uses = yield from over_repeats(unit, fitted, fitted.counts)

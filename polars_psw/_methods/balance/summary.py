@@ -1,4 +1,4 @@
-"""What the weights cost in precision."""
+"""`Design.summary`: each group's size, effective size and largest weight, and the variance inflation."""
 
 import numpy as np
 import polars as pl
@@ -65,7 +65,10 @@ def _by_row(weighting: Weighting, fitted: SubgroupFit) -> Plan[tuple[Ints, Float
 
 
 def _by_unit(weighting: Weighting, fitted: SubgroupFit, key: str) -> Plan[tuple[Ints, Floats, Floats, Floats]]:
-    """The same, where a row that matching has repeated counts once, with the sum of its weights."""
+    """Each group's distinct rows, and the sum, the sum of squares and the largest of their weights.
+
+    A row that matching has repeated counts once, with the sum of its weights.
+    """
     row_weights = weighting.scored.row_weights
 
     def units(block: Block) -> list[pl.DataFrame]:

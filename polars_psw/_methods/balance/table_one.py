@@ -60,7 +60,10 @@ def _columns(roles: Roles, covariates: object) -> list[Column]:
 def table_one(
     state: DesignState, estimand: object, covariates: object = None, median: object = None, *, to_show: bool = False
 ) -> Runner[list[_Lines]]:
-    """The runner of `Design.table_one`. If it is only `to_show`, a `by` column that has one of its names gives way."""
+    """The runner of `Design.table_one`.
+
+    If the table is only `to_show`, a `by` column that shares a name with one of its columns is renamed, not refused.
+    """
     roles = state.roles
     columns = _columns(roles, covariates)
     if not columns:
@@ -150,7 +153,10 @@ def _flags(run: Run, columns: Sequence[Column]) -> set[Column]:
 
 @dataclass(frozen=True)
 class _Describer:
-    """Describes variables in one fit. Its sums have a first row for the sampling weights, which give the yardstick."""
+    """Computes Table 1's statistics in one fit.
+
+    Its sums have a first row for the sampling weights, whose variances standardise the differences.
+    """
 
     fitted: SubgroupFit
     counts: Callable[[Block], Floats]  # a row that matching has repeated counts once
@@ -165,11 +171,11 @@ class _Describer:
             require_weight(own, target.name, self.names)
 
     def lines(self, variable: _Variable) -> Plan[_Lines]:
-        """The variable's lines."""
+        """The variable's statistics by level. A numeric variable has a single line."""
         return self._number(variable) if variable.column.numeric else self._levels(variable.column)
 
     def _weights(self, block: Block) -> Floats:
-        """(1 + estimands) × rows."""
+        """The sampling weights, and then each estimand's weights: (1 + estimands) × rows."""
         yardstick = self.fitted.scored.row_weights.survey(block)
         return np.stack([yardstick, *(self.fitted.weighting(target).weights(block) for target in self.targets)])
 
@@ -177,7 +183,10 @@ class _Describer:
         return np.array([np.bincount(group_of(block), row, len(self.names)) for row in values])
 
     def _levels(self, column: Column) -> Plan[_Lines]:
-        """Shares are of all rows, with the missing as a level. A share's variance is that of a 0/1 column."""
+        """A factor's statistics, with a line for each level.
+
+        Shares are of all rows, with the missing as a level. A share's variance is that of a 0/1 column.
+        """
         row_weights = self.fitted.scored.row_weights
 
         def squared(block: Block) -> Floats:
@@ -196,7 +205,10 @@ class _Describer:
         return lines
 
     def _number(self, variable: _Variable) -> Plan[_Lines]:
-        """Among rows with a value, the mean is Σwx / Σw and the variance Σw(x − mean)² / (Σw − Σw² / Σw)."""
+        """A numeric variable's statistics, as one line.
+
+        Among rows with a value, the mean is Σwx / Σw and the variance Σw(x − mean)² / (Σw − Σw² / Σw).
+        """
         key, row_weights = variable.column.key, self.fitted.scored.row_weights
 
         def sums(centres: Floats | None, block: Block) -> tuple[Floats, Floats]:
@@ -236,7 +248,10 @@ class _Describer:
 
 
 def _smd(means: Floats, variance: Floats) -> Floats:
-    """Estimands × groups: (mean − the reference's) / √((s² + the reference's s²) / 2), with the yardstick's s²."""
+    """The standardised mean differences (estimands × groups), with NaN for the reference.
+
+    Each is (mean − the reference's) / √((s² + the reference's s²) / 2), with s² under the sampling weights.
+    """
     pooled = np.sqrt((variance + variance[0]) / 2)
     plain = means[0]
     constant = ~(pooled > 0) & (np.abs(plain - plain[0]) <= _ROUNDING * np.abs(plain[0]))
@@ -275,7 +290,7 @@ def _rows(
 
 
 def _averaged(sets: Sequence[_Lines], level: Any) -> _Line:
-    """Over the imputations. Where one lacks the level, its count, share and difference are 0."""
+    """One level's line, averaged over the imputations. Where one lacks the level, its count, share and smd are 0."""
     found = [lines[level] for lines in sets if level in lines]
     line = {name: np.sum([own[name] for own in found], axis=0) / len(sets) for name in found[0]}
     return line | {"n_missing": np.mean([next(iter(lines.values()))["n_missing"] for lines in sets], axis=0)}

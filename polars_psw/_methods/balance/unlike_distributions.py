@@ -1,4 +1,7 @@
-"""Weights can match two groups' means although the groups hardly share a value, as with counts that are often 0."""
+"""The warning that a covariate's weighted means agree between the groups, but its distributions do not.
+
+Weights can match two groups' means although the groups hardly share a value, as with counts that are often 0.
+"""
 
 from collections.abc import Sequence
 

@@ -27,12 +27,12 @@ _PLACE = f"{PRIVATE}place"
 
 @dataclass(frozen=True)
 class Before:
-    """The design whose rows were matched, and the way from the matched design's columns to its own."""
+    """The design from before matching, with the translation of the matched design's columns into its own."""
 
     state: DesignState
 
     def column(self, column: Column) -> Column:
-        """The same column, in the rows before matching."""
+        """The counterpart of a matched design's column in the rows before matching."""
         roles = self.state.roles
         for own in roles.core:
             if (own.label, own.numeric) == (column.label, column.numeric):
@@ -45,11 +45,11 @@ class Before:
         return roles.catalogue.labels(column.given, "A factor")
 
     def terms(self, specs: Sequence[TermSpec]) -> list[TermSpec]:
-        """The same terms."""
+        """The terms, with each column replaced by its counterpart before matching."""
         return [tuple(replace(part, column=self.column(part.column)) for part in term) for term in specs]
 
     def breakdown(self, breakdown: Breakdown | None) -> Breakdown | None:
-        """The same subgroups. Their plain rows need no fit of their own."""
+        """The breakdown, with each variable replaced by its counterpart. Unweighted rows need no refit by level."""
         return breakdown and Breakdown(variables=list(map(self.column, breakdown.variables)), refit=False)
 
 
@@ -102,7 +102,7 @@ def _is_unmatched(estimand: object) -> bool:
 
 
 def _in_order(rows: pl.DataFrame, names: list[str]) -> pl.DataFrame:
-    """By subgroup, which the columns before `estimand` name, and then by estimand."""
+    """The rows, sorted by subgroup (the columns before `estimand`), and then by estimand in the order of `names`."""
     keys = [named(name) for name in rows.columns[: rows.columns.index("estimand")]]
     order = [pl.col(_PLACE).min().over(keys)] if keys else []
     order.append(pl.col("estimand").replace_strict(names, range(len(names))))

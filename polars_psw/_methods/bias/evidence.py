@@ -1,4 +1,4 @@
-"""What the checks share: least squares on a model's terms and a few more columns, and a test for surveys too."""
+"""Tools of the bias checks: least squares on a model's terms and a few more columns, and a design-based z test."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,21 +22,21 @@ from polars_psw._weights.scores.start import independent_terms
 from polars_psw._weights.state import Run
 from polars_psw._weights.step import SubgroupFit
 
-_FALSE_ALARMS = 0.01  # the chance of a warning in a question that has no such bias
+_FALSE_ALARMS = 0.01  # the chance of a warning in a call that has no such bias
 _FEWEST_SPARE = 20  # rows beyond the number of terms, below which nothing can be told
 
 
 def least_clear(tests: int) -> float:
-    """The z value that the luckiest of so many tests seldom reaches."""
+    """The two-sided critical z value for so many tests, by Bonferroni's rule at the level `_FALSE_ALARMS`."""
     return float(-special.ndtri(_FALSE_ALARMS / 2 / max(tests, 1)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """How to tell a finding from chance, in one fit's rows."""
+    """The bias checks' significance test in one fit's rows, which allows for the sampling design and many tests."""
 
     layers: tuple[Layer[Block], ...]  # of the sampling design
-    chances: int  # how many fits and outcomes the question looks at
+    chances: int  # how many fits and outcomes the call looks at
     is_weighted: bool  # some estimand uses the scores; a crude comparison claims no balance
 
     @classmethod
@@ -49,7 +49,7 @@ class Evidence:
         )
 
     def are_clear(self, parts: Callable[[Block], Floats], tests: int) -> Plan[Mask]:
-        """Whether each total of `parts` (q × rows) is too far from 0 to be the luckiest of so many `tests`."""
+        """Whether each total of `parts` (q × rows) differs significantly from 0, allowing for so many `tests`."""
         sums, spread = yield from both(total(lambda block: parts(block).sum(axis=1)), covariance(parts, self.layers))
         variances = spread.variances()
         limit = least_clear(tests * self.chances)
@@ -69,17 +69,17 @@ class Columns:
         return self.fitted.scored.row_weights.sampling(block) * ~np.isnan(self.responses(block)).any(axis=0)
 
     def extras(self, block: Block) -> Floats:
-        """The columns after the terms."""
+        """The columns that follow the terms (columns × rows): the groups' flags, and then the responses."""
         groups = membership(block, self.fitted.scored.row_weights.groups)[1:]
         return np.vstack([groups, np.nan_to_num(self.responses(block))])
 
     def times(self, block: Block, coefficients: Floats) -> Floats:
-        """Row by row, each combination (q × columns) of the columns."""
+        """The values (q × rows) of q linear combinations of the columns, given their coefficients (q × columns)."""
         terms, rest = np.split(coefficients, [self.encoding.width], axis=1)
         return np.asarray(self.encoding.matrix(block).times(terms) + rest @ self.extras(block))
 
     def products(self) -> Plan["Products | None"]:
-        """One pass for all regressions among the columns; None if there are too few rows for any."""
+        """The columns' mean cross-products, from one pass; None if there are too few rows for any regression."""
         row_weights = self.fitted.scored.row_weights
 
         def sums(block: Block) -> tuple[GramParts, Floats, Floats, float]:
@@ -99,7 +99,10 @@ class Columns:
 
 @dataclass(frozen=True, kw_only=True)
 class Products:
-    """The mean products of some `Columns`. A vector with an entry for each column stands for that combination."""
+    """The weighted mean cross-products of some `Columns`, from which any regression among them follows.
+
+    A vector with an entry for each column stands for that linear combination of them.
+    """
 
     gram: Floats
     size: float  # the effective number of rows
@@ -108,7 +111,10 @@ class Products:
 
     @cached_property
     def inverse(self) -> Floats:
-        """For the regression on the groups and the terms; 0 for a term that depends on others, and for a response."""
+        """The inverse Gram matrix of the regressors, which are the groups and the terms.
+
+        It has 0 for a term that depends on others, and for a response.
+        """
         order = np.concatenate([self.terms[:1], self.groups, self.terms[1:]])
         regressors = self.gram[: len(order), : len(order)]
         found = Cholesky(regressors, independent_terms(regressors, order)).inverse()
@@ -116,30 +122,33 @@ class Products:
 
     @property
     def spare(self) -> float:
-        """The regression's degrees of freedom."""
+        """The regression's residual degrees of freedom."""
         return self.size - np.count_nonzero(self.inverse.diagonal())
 
     def response(self, place: int) -> Floats:
-        """The response at this place among the responses."""
+        """The unit vector that picks out the response at this place among the responses."""
         return np.asarray(np.arange(len(self.gram)) == self.groups[-1] + 1 + place, dtype=float)
 
     def mean(self, combination: Floats) -> float:
-        """Its weighted mean."""
+        """The weighted mean of a linear combination of the columns."""
         return float(self.gram[0] @ combination)
 
     def square(self, combination: Floats) -> float:
-        """The weighted mean of its square."""
+        """The weighted mean square of a linear combination of the columns."""
         return max(float(combination @ self.gram @ combination), 0.0)
 
     def coefficients(self, response: Floats) -> Floats:
-        """Of its regression on the groups and the terms."""
+        """The coefficients of a response's regression on the groups and the terms."""
         return self.inverse @ (self.gram @ response)
 
     def errors(self, response: Floats) -> Floats:
-        """The standard error of each group's coefficient there, which is near that of the weighted comparison."""
+        """The standard error of each group's coefficient in that response's regression on the groups and the terms.
+
+        It is near that of the weighted comparison.
+        """
         variance = self.square(response - self.coefficients(response)) / self.spare
         return np.asarray(np.sqrt(variance * self.inverse.diagonal()[self.groups]))
 
     def unexplained(self, places: Ints) -> Floats:
-        """Each of these regressors (a row each), less its regression on all the regressors but these."""
+        """The residuals of the regressors at `places` on all the others, as combinations (places × columns)."""
         return np.asarray(np.linalg.solve(self.inverse[np.ix_(places, places)], self.inverse[places]))

@@ -1,4 +1,4 @@
-"""A confounder whose missing values are only marked stays a confounder in the rows that lack it."""
+"""The warning that a covariate still confounds the rows that lack it, when its missing values are only marked."""
 
 from dataclasses import dataclass
 
@@ -70,7 +70,7 @@ def check_indicators(
 
 
 def _paths(products: Products, gap: _Gap, group: int, response: Floats) -> list[Floats]:
-    """Two pairs of columns. Their products test whether the covariates predict the response, and then the group."""
+    """Two pairs of combinations, whose products test whether the covariates predict the response, and the group."""
     inverse, places = products.inverse, gap.places
     beta = products.coefficients(response)
     own = products.unexplained(places)
@@ -110,7 +110,7 @@ def _gaps(marked: list[Column], encoding: Encoding, products: Products) -> list[
 
 
 def _correlation(gram: Floats, first: int, second: int) -> float:
-    """Of two 0/1 terms."""
+    """The correlation of two 0/1 terms, from their mean cross-products."""
     p, q = gram[0, first], gram[0, second]
     return float((gram[first, second] - p * q) / np.sqrt(p * (1 - p) * q * (1 - q)))
 

@@ -18,7 +18,10 @@ from polars_psw._weights.weighting import Weighting
 
 
 def augmented_means(weighting: Weighting, fitted: Predictions) -> Plan[Estimate]:
-    """Each group's Σw(y − m)/Σw over its own rows, plus Σhm/Σh over the target population, m being its predictions."""
+    """Each group's augmented mean: Σw(y − m)/Σw over its own rows, plus Σhm/Σh over the target population.
+
+    m is the outcome model's prediction for that group.
+    """
     key = fitted.outcome.key
     regressions = [fitted] if isinstance(fitted, OutcomeRegressions) else []
     # Learned predictions are taken as known: cross-fitting leaves the estimate with no first-order part in their error.
@@ -60,7 +63,9 @@ def augmented_means(weighting: Weighting, fitted: Predictions) -> Plan[Estimate]
 
 
 def _orthogonal_population(weighting: Weighting, block: Block) -> Floats:
-    """h + Σ_j ∂h/∂e_j·(1[z = j] − e_j), in which an error in the scores has no first-order part.
+    """The target population's weights, made orthogonal to the scores: h + Σ_j ∂h/∂e_j·(1[z = j] − e_j).
+
+    An error in the scores has no first-order part in them.
 
     With h alone, learned scores would bias the target wherever the effect varies, and no standard error would show it.
     For overlap weights and two groups this is (z − e)². Where the target is a set of rows, it is just h.

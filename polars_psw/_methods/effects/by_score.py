@@ -66,7 +66,7 @@ class EffectsByScore(Estimation[list[ScoreBin]]):
 
 
 def _within(key: str, target: estimands.Target, where: ScoreBin, scored: ScoredRows) -> Plan[Estimate]:
-    """The bin's own group against the reference."""
+    """The difference in weighted means within one bin of a group's score: that group's less the reference's."""
     means = yield from weighted_means(Weighting(scored, target), lambda block: block.values(key), where.holds)
     found = contrasts(means, "difference", np.array([[0], [where.binning.group]]))
     return replace(found, details=found.details | {"n": np.array([where.row["n"]])})

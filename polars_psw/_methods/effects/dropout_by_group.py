@@ -1,4 +1,4 @@
-"""A dropout model that gives a covariate the same part in each group, where it has a different one."""
+"""The warning that dropout depends on a covariate differently in each group, which its model does not allow for."""
 
 from collections.abc import Collection, Sequence
 

@@ -36,7 +36,7 @@ def pairs_of(compare: object, groups: int) -> Ints:
 
 
 def effect_rows(method: VarianceMethod, scale: str, pairs: Ints, estimates: Estimates, place: int) -> TableRows:
-    """A row for each pair, from one of the finding's results. Without that, the numbers are null."""
+    """A table row for each pair of groups, from the estimator at `place`. If it has no result, the numbers are null."""
     found = estimates.inference(place)
     rows: TableRows = {"group": pairs[1], "reference": pairs[0], "scale": scale, "n_excluded": estimates.n_excluded}
     rows |= result_rows(method, estimates, found, scale)

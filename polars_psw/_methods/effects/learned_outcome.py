@@ -45,7 +45,7 @@ class OutcomeLearner:
         return self._folds[outcome]
 
     def check_source(self, source: Source, *, read: bool) -> None:
-        """Refuse a source that it cannot be trained on."""
+        """Refuse a source whose rows cannot be brought together to train the model."""
         instead = "leave model out for a regression"
         require_all_rows(source, _SUBJECT, instead, read=read)
 
@@ -80,7 +80,7 @@ class OutcomeLearner:
         return LearnedOutcomes(learner=self, outcome=outcome, encoding=encoding, copies=copies, row_weights=row_weights)
 
     def predict(self, fitted: Any, x: Floats) -> Floats:
-        """The mean outcome of each row, by one of the copies."""
+        """Each row's predicted mean outcome, from one fitted copy of the model."""
         if isinstance(fitted, float):
             return np.full(len(x), fitted)
         found = np.asarray(fitted.predict_proba(x) if self._classifies else fitted.predict(x), dtype=float)

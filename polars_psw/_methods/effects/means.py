@@ -118,7 +118,7 @@ def is_binary(seen: list[float]) -> Floats:
 
 
 def two_valued(means: Floats, seen: list[float]) -> TwoValued | None:
-    """The means, if `some_values` of all blocks show an outcome that is 0/1, or has just two other values."""
+    """The means as `TwoValued`, if the values `seen` in all blocks are 0/1 or just two others; otherwise None."""
     distinct = set(seen)
     if distinct <= {0, 1}:
         return TwoValued(means)

@@ -38,12 +38,12 @@ class OutcomeModel:
     offset: str | None  # the key of its column
 
     def rows(self, block: Block, weight: Floats) -> ModelRows:
-        """The block as a likelihood takes it."""
+        """The block's model matrix, outcome, weights and offset, as a likelihood takes them."""
         offset = None if self.offset is None else block.values(self.offset)[None]
         return ModelRows(self.encoding.matrix(block), block.values(self.outcome.key), weight, offset)
 
     def totals(self, block: Block, weights: Floats) -> Floats:
-        """Under k weights (k × rows), the sums (k × 4) of 1, y, 1 − y, and the offset; for Poisson, its exponential."""
+        """The sums (k × 4) of 1, y, 1 − y and the offset, under k weights (k × rows). For Poisson, of exp(offset)."""
         y = block.values(self.outcome.key)
         offset = np.zeros(block.height) if self.offset is None else block.values(self.offset)
         exposure = np.exp(offset) if self.family == "poisson" else offset

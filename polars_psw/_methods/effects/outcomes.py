@@ -44,7 +44,7 @@ _FitOutcome: TypeAlias = Callable[[RowWeights], Plan[Predictions]]
 
 
 def outcomes_of(roles: Roles, outcome: object, terms: Sequence[TermSpec] = ()) -> list[Column]:
-    """The columns that an `outcome` argument stands for. `terms` are those of any other model of the question."""
+    """The columns that an `outcome` argument stands for. `terms` are those of any other model of the call."""
     givens = roles.catalogue.many(outcome, "An outcome", roles.reserved - roles.outcomes)
     if not givens:
         raise DataError("Give at least one outcome.", code="bad_argument")
@@ -52,7 +52,7 @@ def outcomes_of(roles: Roles, outcome: object, terms: Sequence[TermSpec] = ()) -
 
 
 def family_rules(y: Column, family: str) -> list[Rule]:
-    """What the outcome of such a regression must meet."""
+    """The rules that an outcome's values must meet in a regression of this family."""
     if family == "binomial":
         return [binary_rule(y, "A binomial outcome", "Recode it, or choose another family.")]
     return [negative_rule(y, "A Poisson outcome", "Choose another family.")] if family == "poisson" else []
@@ -69,13 +69,13 @@ class _Augment:
 
 
 class Outcomes:
-    """The checked `outcome`, `augment` and `dropout` of a question."""
+    """The checked `outcome`, `augment` and `dropout` of a call."""
 
     def __init__(
         self, state: DesignState, outcome: object, augment: object = None, dropout: object = None,
         terms: Sequence[TermSpec] = (), offset: Column | None = None,
     ) -> None:  # fmt: skip
-        """`terms` and `offset` are those of a regression that the question makes itself."""
+        """Check the arguments. `terms` and `offset` are those of any regression that the method itself fits."""
         roles, outcome = state.roles, check.frozen(outcome)
         taken = {root for y in outcomes_of(roles, outcome) for root in y.given.roots}
         self._roles = roles
@@ -112,7 +112,7 @@ class Outcomes:
         )
 
     def check(self, run: Run, rules: Callable[[Column], list[Rule]] = lambda _: []) -> None:
-        """Refuse what the outcome model cannot take, or what breaks the question's own rules for an outcome."""
+        """Refuse what the outcome model cannot take, or what breaks the method's own `rules` for an outcome."""
         if self._learner:
             self._learner.check_source(run.source, read=True)
         family = self._augment.family if self._augment else ""
@@ -172,7 +172,10 @@ class OutcomeMeans:
         self, *, given: Column, y: Column, model: _FitOutcome | None, dropout: Dropout | None, method: VarianceMethod,
         names: list[Name],
     ) -> None:  # fmt: skip
-        """`y` is the `given` outcome with any gaps filled. `dropout` is the sample's, and `names` are the groups'."""
+        """Hold one outcome, of which `y` is the `given` column with any missing values filled.
+
+        `dropout` is the sample's fit, and `names` are the groups'.
+        """
         self.y = y
         self.names = names
         self._given = given
@@ -258,7 +261,7 @@ def _checked_augment(roles: Roles, augment: object, taken: set[str]) -> _Augment
 def _outcome_models(
     run: Run, fitted: SubgroupFit, augment: _Augment | None, outcomes: list[Column]
 ) -> Plan[Sequence[_FitOutcome | None]]:
-    """For each outcome, what fits its model to the sample or to a replicate."""
+    """For each outcome, a function that fits its model under the sample's or a replicate's weights; None if none."""
     if augment is None:
         return [None] * len(outcomes)
     names = run.data.groups.names

@@ -47,7 +47,7 @@ def stacked_effects(
     left_out: Collection[Subgroup],
     solved: SolvedStack,
 ) -> dict[Subgroup, Answer]:
-    """The estimates of each subgroup of the stack that needs no care, and is not `left_out`."""
+    """The estimates of each subgroup of the stack that needs no correction or warning, and is not `left_out`."""
     scores = _Scores.of(solved)
     weights = {target: _Weights.of(target.tilt, solved, scores) for target in targets}
     easy = np.all([own.are_ordinary for own in weights.values()], axis=0)

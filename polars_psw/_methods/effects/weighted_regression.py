@@ -67,7 +67,7 @@ def solve(model: OutcomeModel, weighting: Weighting, names: list[Name]) -> Plan[
 
 
 def coefficients(model: OutcomeModel, weighting: Weighting, solution: Solution, some: slice) -> Estimate:
-    """Some of the coefficients. A row's influence is J⁻¹x·w(y − μ), J being the information."""
+    """The `Estimate` of a slice of the coefficients. A row's influence is J⁻¹x·w(y − μ), J being the information."""
     row_weights, values = weighting.scored.row_weights, solution.values[some]
     fitted = _Fitted(model=model, weighting=weighting, fit=solution.fit, row_weights=row_weights)
     transform = inverse = np.zeros(0)
@@ -90,7 +90,7 @@ def coefficients(model: OutcomeModel, weighting: Weighting, solution: Solution, 
 
 
 def unmeasured(model: OutcomeModel, weighting: Weighting, solution: Solution, some: slice) -> Plan[Mask]:
-    """Which of some coefficients rest largely on rows that the fit passes through, and so leaves with no residual."""
+    """A mask of the coefficients in `some` that rest largely on rows of leverage near 1, which have no residual."""
     weighted_groups = coefficients(model, weighting, solution, some).weighted_groups
     assert weighted_groups is not None
     assert weighted_groups.coefficients is not None
@@ -130,7 +130,7 @@ class _Fitted(FittedModel):
         return self.fit.information.solve(derivative)
 
     def _means(self, block: Block) -> Floats:
-        """1 × rows. A row with no weight may overflow, so its predictor is taken as 0."""
+        """The fitted means (1 × rows). A row with no weight may overflow, so its predictor is taken as 0."""
 
         def compute() -> Floats:
             w = self.weighting.weights(block)

@@ -58,7 +58,7 @@ class _Pairs:
 
 @dataclass(frozen=True, kw_only=True)
 class _Members:
-    """A line for each row of the result, in the order of the analysed rows."""
+    """The members of the matched sets, with an entry for each row of the result, in the order of the analysed rows."""
 
     index: RowIndex
     first: Ints  # each analysed row's first line; one more, for the end

@@ -85,7 +85,7 @@ class RowIndex:
             raise changed()
 
     def by_whole_rows(self, schema: pl.Schema, read: Callable[[list[str]], Iterable[pl.DataFrame]]) -> "RowIndex":
-        """Tell twins apart by their other columns too, so that every later read picks the same one."""
+        """An index that tells rows of equal hash apart by their other columns, so every read picks the same one."""
         own = [name for name, dtype in schema.items() if not (dtype.is_nested() or dtype.is_object())]
         keys = replace(self.keys, own=tuple(own))
         found = np.empty_like(self._sorted)

@@ -34,7 +34,7 @@ def read_in_batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
 
 @dataclass(frozen=True, kw_only=True)
 class ScoredBatch:
-    """Some rows, with what the model made of them."""
+    """A batch of rows, with the subgroups, inputs and scores that the model found for them."""
 
     rows: pl.DataFrame
     places: Ints  # each row's subgroup, or −1 if it is in none of the model's
@@ -68,7 +68,7 @@ class BatchScorer:
         return column if part.key in self._codes else column.cast(pl.Float64)
 
     def score(self, rows: pl.DataFrame) -> ScoredBatch:
-        """Raises if a column has an infinity, or values of another kind of type than in the fit."""
+        """Score a batch. Raises if a column has an infinity, or values of another kind of type than in the fit."""
         refuse_faults(self._faults, rows)
         wider = rows if self._place is None else rows.with_columns(self._place)
         places = np.zeros(rows.height, dtype=int) if self._place is None else wider[_PLACE].fill_null(-1).to_numpy()
@@ -83,7 +83,7 @@ class BatchScorer:
         return ScoredBatch(rows=rows, places=places, numbers=numbers, codes=codes, scores=scored)
 
     def _read_number(self, key: str, rows: pl.DataFrame) -> pl.Series:
-        """As `inputs.read` gives it, but a column that needs no change keeps its own width."""
+        """A numeric input's values as `inputs.read` gives them, except that a native column keeps its own type."""
         part, source = self._subgroups.covariates[key]
         values = column_of(source, rows)
         if not is_native(values.dtype):
@@ -96,7 +96,7 @@ class BatchScorer:
         return values.fill_nan(None)
 
     def tally(self, batch: ScoredBatch, copies: Floats | None = None) -> RowTally:
-        """The batch's share of the sums. `copies` are its rows' counts, all above 0."""
+        """The batch's `RowTally`, for drift. `copies` are its rows' counts, all above 0."""
         recipe, record = self.recipe, self.recipe.record
         strangers = batch.places < 0
         known = np.flatnonzero(~strangers) if strangers.any() else slice(None)
@@ -147,14 +147,14 @@ def column_of(source: Input, rows: pl.DataFrame) -> pl.Series:
 
 
 def is_missing(values: pl.Series) -> Mask:
-    """Where they are null or NaN."""
+    """A mask of the values that are null or NaN."""
     if not values.dtype.is_float() and not values.has_nulls():
         return np.zeros(len(values), dtype=bool)
     return (values.is_nan().fill_null(True) if values.dtype.is_float() else values.is_null()).to_numpy()
 
 
 def type_faults(read: Iterable[tuple[TermPart, Input]], schema: pl.Schema) -> list[inputs.TypeFault]:
-    """One for each input whose type is not of the fitted kind."""
+    """A `TypeFault` for each input whose type in the schema is not of the fitted kind."""
     empty = pl.DataFrame(schema=schema)
     faults = [inputs.type_fault(part, source, column_of(source, empty).dtype) for part, source in read]
     return [fault for fault in faults if fault is not None]

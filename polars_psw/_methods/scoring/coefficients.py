@@ -39,7 +39,7 @@ def fit(state: DesignState, subgroup: object) -> Recipe:
 
 @contextmanager
 def open_fit(state: DesignState) -> Iterator["Fitting"]:
-    """Put the question for a design's model."""
+    """Open the design to make its `Recipe`, and yield the `Fitting` that does so. Refuse one that fits nothing."""
     roles = state.roles
     if not state.model.is_refitted and not state.steps:
         score = Option("score", ...)
@@ -58,7 +58,7 @@ def open_fit(state: DesignState) -> Iterator["Fitting"]:
 
 @dataclass(frozen=True)
 class Fitting:
-    """Makes recipes. With an `inferrer`, their standard errors are design-based."""
+    """Makes the `Recipe` of an open design. With an `inferrer`, the coefficients' standard errors are design-based."""
 
     run: Run
     inferrer: VarianceEstimator | None
@@ -205,7 +205,7 @@ def _lines(regression: ScoreRegression, errors: Floats) -> list[tuple[int, str, 
 
 
 def _errors(regression: ScoreRegression, inferrer: VarianceEstimator | None, fitted: SubgroupFit) -> Plan[Floats]:
-    """Of the raw coefficients: design-based if there is an `inferrer`, and otherwise from the information."""
+    """The raw coefficients' standard errors: design-based if there is an `inferrer`, or else from the information."""
     size = len(regression.fit.beta)
     if inferrer is None:
         return np.sqrt(regression.in_raw_units(_inverse(regression).T).reshape(size, size).diagonal())

@@ -29,7 +29,7 @@ _FIRST_KEY = re.compile(
 
 
 def refuse_expressions(labels: Iterable[str]) -> None:
-    """Raise if there are any of these covariates or `by` columns, which are made from expressions."""
+    """Raise if any labels are given. They are those of covariates or `by` columns that are made from expressions."""
     if computed := list(labels):
         raise DataError(
             f"A saved model holds no code, but {listing(computed)} is made from an expression. Make it a column "
@@ -91,7 +91,7 @@ def _model_entry(model: SubgroupModel, places: dict[str, int]) -> Json:
 
 
 def _checksum(content: Json) -> str:
-    """Of the values, so that a formatter may respace the file, reorder its keys, or write 1.0 as 1."""
+    """The SHA-256 of the content's values, so a formatter may respace the file, reorder keys, or write 1.0 as 1."""
 
     def whole_as_integer(text: str) -> float:
         number = float(text)
@@ -102,7 +102,10 @@ def _checksum(content: Json) -> str:
 
 
 def _may_be_a_model(head: bytes) -> bool:
-    """A formatter may have put any key first. A file with an object on each line is no model, whatever its keys."""
+    """Whether a file's first bytes may be those of a saved model.
+
+    A formatter may have put any key first. A file with an object on each line is no model, whatever its keys.
+    """
     text = head.decode(json.detect_encoding(head), errors="replace")
     return bool(_FIRST_KEY.match(text)) and not re.search(r"\}\s*\n\s*\{", text)
 
@@ -141,7 +144,10 @@ def load(path: str | os.PathLike[str]) -> Recipe:
 
 
 def _from_format_1(content: Json) -> Json:
-    """Format 1 holds one model, whose entries are at the top, and nothing about its rows."""
+    """A file's content in format 1, converted to the current layout.
+
+    Format 1 holds one model, whose entries are at the top, and nothing about its rows.
+    """
     return content | {
         "about": asdict(About()),
         "by": [],

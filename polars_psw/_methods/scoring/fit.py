@@ -77,9 +77,10 @@ def _recorded_model(state: DesignState, choose: Callable[[Run], Subgroup | None]
 
 
 def _record(fitting: Fitting, recipe: Recipe, subgroup: Subgroup | None) -> RowTally | None:
-    """One pass, which tallies the rows just as `drift` tallies new ones, so that the same rows show no drift.
+    """The tally of the fitted rows, from one pass; None unless the model is parametric.
 
-    That takes in the rows that `missing` or `trim` left out, since new data will have such rows too.
+    It is made just as `drift` tallies new rows, so that the same rows show no drift. It takes in the rows that
+    `missing` or `trim` left out, since new data will have such rows too.
     """
     if not recipe.first.stages:
         return None

@@ -47,7 +47,7 @@ def model_of_fit(fitted: SubgroupFit) -> SubgroupModel | None:
 
 
 def models_of_stack(solved: SolvedStack) -> dict[Subgroup, SubgroupModel]:
-    """The same for the subgroups of a stack, less any whose scores would not be as exact."""
+    """The saved model of each subgroup of a stack, less any whose raw coefficients would lose digits."""
     encoding = solved.encoding
     raw = solved.beta.reshape(len(solved.beta), -1, encoding.width).copy()
     dense = raw[..., : encoding.dense_width]

@@ -79,7 +79,7 @@ class ByColumn:
 
     @property
     def values(self) -> pl.Series:
-        """Its levels, as a table shows them."""
+        """The column's value in each subgroup, as a table shows it."""
         values = pl.Series(self.source.label, self.levels)
         return values.cast(pl.String).str.to_date("%Y-%m-%d") if self.is_date else values
 

@@ -15,12 +15,15 @@ _NUMBERS = ("n", "mean", "variance", "low", "high")
 
 
 def number_entry(number: float) -> float | str:
-    """JSON has no infinity and no NaN, so they are text."""
+    """A number as the file holds it. JSON has no infinity and no NaN, so those are text."""
     return number if math.isfinite(number) else str(number)
 
 
 def record_entries(recipe: Recipe) -> Sequence[Json | None]:
-    """None for a model that has no record. Of a subgroup with no fit, the file gives away nothing but its size."""
+    """Each subgroup's entry in the file's record of the fitted rows; all None if the model has no record.
+
+    Of a subgroup with no fit, the file gives away nothing but its size.
+    """
     record, subgroups = recipe.record, SavedSubgroups(recipe)
     if record is None:
         return [None] * len(recipe.models)
@@ -47,7 +50,7 @@ def _level_entries(tally: LevelTally, subgroups: SavedSubgroups, key: str) -> li
 
 
 def read_record(entries: list[Json | None], strangers: float | None) -> RowTally | None:
-    """The inverse of `record_entries`."""
+    """The tally of the fitted rows, from the file's entries; None if it has no record."""
     subgroups = [entry for entry in entries if entry is not None]
     if not subgroups or strangers is None:
         return None

@@ -74,7 +74,10 @@ class WeightColumns:
         return [part for found in sums.sums for part in found or ()]
 
     def _together(self, frame: pl.DataFrame, workers: Workers) -> _Found:
-        """Once a row has its scores, its weight no longer depends on its subgroup."""
+        """The new columns of the rows whose subgroups' coefficients are looked up, all scored at once.
+
+        Once a row has its scores, its weight no longer depends on its subgroup.
+        """
         if self.looked_up is None:
             return []
         batch = Batch.of(frame)
@@ -119,7 +122,7 @@ class Rowwise:
         self.schema = pl.Schema(self.own | dict.fromkeys([*self._scores, *filter(None, [weight])], pl.Float64()))
 
     def weight_columns(self, threads: int) -> WeightColumns:
-        """Fit the scores, and give what adds the columns."""
+        """Fit the design, and return the function that adds the score and weight columns to a batch."""
         with self._state.open(others=self.extra, wanted=self._wanted) as run:
             look_up = is_worthwhile(run)
             work: Work[SubgroupFit | SubgroupModel] = Work(
@@ -158,7 +161,7 @@ def _fit_or_model(
 def _columns(
     run: Run, found: Sequence[SubgroupFit | SubgroupModel | None], scores: list[str], threads: int
 ) -> WeightColumns:
-    """What adds the scores alone, given each subgroup's fit or model."""
+    """The `WeightColumns` that adds the scores and no weight, from each subgroup's fit or saved model."""
     models = [own if isinstance(own, SubgroupModel) else None for own in found]
     return WeightColumns(
         fits=[own for own in found if isinstance(own, SubgroupFit)],

@@ -12,7 +12,7 @@ Json = dict[str, Any]
 
 
 def stage_entry(stage: Stage, places: dict[str, int]) -> Json:
-    """`places` give each input's position in the file, by its key."""
+    """One regression as JSON for the model file. `places` gives each input's position in the file, by its key."""
     return {
         "family": stage.family,
         "effects": [[_part_entry(part, places[part.key]) for part in term.parts] for term in stage.terms],
@@ -50,7 +50,7 @@ def known(value: Any, options: Any, what: str) -> Any:
 
 
 def read_stage(entry: Json, inputs: dict[str, Input], groups: int) -> Stage:
-    """The inverse of `stage_entry`. The keys of the `inputs` are their positions."""
+    """One regression, from its JSON in the model file. The keys of the `inputs` are their positions."""
     terms = [FittedTerm(tuple(_part(part, inputs) for part in parts)) for parts in entry["effects"]]
     width = 1 + sum(term.width for term in terms)
     adjustment = None

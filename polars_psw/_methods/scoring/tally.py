@@ -1,4 +1,4 @@
-"""What `drift` knows of a set of rows, as a sum over batches. Each array has an entry for each subgroup."""
+"""The counts, moments and ranges that `drift` compares, summed over batches. Arrays have an entry for each subgroup."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,10 @@ class SubgroupSums:
     """Adds up one batch's rows within their subgroups."""
 
     def __init__(self, places: Ints | None, copies: Floats | None, height: int, size: int) -> None:
-        """`places` number each row's subgroup, out of `size`; None if there is just one. `copies` are their counts."""
+        """Set up for a batch of `height` rows, whose counts are `copies`.
+
+        `places` gives each row's subgroup, out of `size`, and is None if there is just one.
+        """
         self.places = places
         self.copies = copies
         self.size = size
@@ -30,13 +33,13 @@ class SubgroupSums:
         return np.bincount(self.places, weighted, self.size).astype(float)
 
     def of_squares(self, values: Floats) -> Floats:
-        """Each subgroup's total of their squares."""
+        """Each subgroup's sum of the squared values."""
         if self.places is None and self.copies is None:
             return np.array([np.einsum("i,i", values, values)])  # one pass, and no threads of BLAS to fight Polars'
         return self.of(values * values)
 
     def spread(self, by_subgroup: Any) -> Any:
-        """Each row's entry, or one that broadcasts."""
+        """An array by subgroup, expanded to each row. With one subgroup it is left to broadcast."""
         return by_subgroup if self.places is None else by_subgroup[self.places]
 
     def extreme(self, which: np.ufunc, values: Floats) -> Floats:
@@ -62,7 +65,10 @@ class NumberTally:
 
     @classmethod
     def of(cls, x: Floats, sums: SubgroupSums, fitted: "NumberTally | None", rounding: float) -> "NumberTally":
-        """From one batch's values, with NaN for null. One that passes a bound by a relative `rounding` is inside."""
+        """The tally of one batch's values, which have NaN for null.
+
+        A value that passes a fitted bound by no more than a relative `rounding` counts as inside.
+        """
         low, high = sums.extreme(np.fmin, x), sums.extreme(np.fmax, x)
         n, amount, gaps = sums.rows, sums.of(x), None
         if np.isnan(amount).any():
@@ -81,7 +87,7 @@ class NumberTally:
         return cls(n=n, mean=mean, variance=variance, low=low, high=high, outside=outside)
 
     def __add__(self, other: "NumberTally") -> "NumberTally":
-        """Chan's update, which keeps the digits that sums of squares would lose."""
+        """The two tallies merged by Chan's update, which keeps the digits that sums of squares would lose."""
         n = self.n + other.n
         share = other.n / np.maximum(n, 1)
         gap = other.mean - self.mean
@@ -104,7 +110,10 @@ class LevelTally:
 
     @classmethod
     def of(cls, codes: Ints, missing: Mask, starts: Ints, sums: SubgroupSums) -> "LevelTally":
-        """From each row's level in its subgroup, or −1. `starts` say where each subgroup's counts begin and end."""
+        """The tally of one batch, from each row's level code in its subgroup, or −1.
+
+        `starts` say where each subgroup's counts begin and end.
+        """
         slots = codes if sums.places is None else codes + starts[sums.places]
         left_out = missing | (codes < 0)
         if left_out.any():

@@ -59,7 +59,7 @@ def _write_on_workers(
 def _write_part(
     reader: PartitionReader, columns: WeightColumns, schema: pl.Schema, place: Path, folder: Path
 ) -> tuple[str, Fingerprint]:
-    """A worker's job. It gives the name of its draft, and the fingerprint of the rows that it read."""
+    """Write one partition's draft on a worker. Returns its name, and the fingerprint of the rows that were read."""
     name = part_set.write_draft(_with_weights(reader, columns, schema), place, folder)
     return name, reader.seen
 

@@ -56,7 +56,7 @@ def bounds(weighting: Weighting, key: str, gammas: Floats, names: list[Name]) ->
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """The rows, as the 2·len(Γ) bounds see them."""
+    """The weighted rows and their multipliers t, for the 2·len(Γ) bounds: a lower and an upper one for each Γ."""
 
     weighting: Weighting
     key: str
@@ -87,7 +87,11 @@ class _Rows:
         return binned.reshape(2, 2, size), certain.T
 
     def influence(self, shifts: Floats, factors: Floats, block: Block) -> Influence:
-        """Given the means, and each group's sign over its total weight (both groups × bounds)."""
+        """The bounds' influence in a block.
+
+        `shifts` are the means less the plain ones, and `factors` each group's sign over its total weight. Both are
+        groups × bounds.
+        """
         z = group_of(block).astype(np.intp)
         share, share_slope = self.odds_share(block)
         pull = self.outcomes(block) - shifts.T.take(z, axis=1)
@@ -101,7 +105,7 @@ class _Rows:
 
 
 def _solve(rows: _Rows, upward: Mask) -> Plan[tuple[Floats, Floats]]:
-    """Each group's mean less its plain one, and its total weight (both groups × bounds)."""
+    """Solve for the bounds: each group's mean less its plain one, and its total weight (each groups × bounds)."""
     shifts, each = np.zeros(upward.shape), np.arange(2)[:, None]
     outward = np.where(upward, 1.0, -1.0) * (rows.above != 1)
     for _ in range(_MOST_STEPS):

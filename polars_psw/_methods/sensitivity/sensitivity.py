@@ -31,7 +31,7 @@ _AT_ONCE = 16  # values of Γ in one estimate, each of which has several arrays 
 
 
 class HiddenConfounding(Estimation[None]):
-    """The arguments that `sensitivity` and `tipping_point` have in common."""
+    """The base of the requests of `sensitivity` and `tipping_point`, which checks the arguments that they share."""
 
     def __init__(self, state: DesignState, outcome: object, estimand: object, *, se: object, level: object) -> None:
         self.state = state

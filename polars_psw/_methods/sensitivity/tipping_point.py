@@ -29,7 +29,10 @@ _FIRST = np.log([1, 1.2, 1.5, 2, 3, 6, 30, MOST_GAMMA])  # the search is in log 
 
 
 class _Search:
-    """Both tipping points of one effect. Each round finds the bounds at the `points`, over all imputations."""
+    """The search for the Γ at which one effect's bound reaches 0, and that at which its interval does.
+
+    Each round finds the bounds at the `points`, over all imputations.
+    """
 
     def __init__(self) -> None:
         self.points: Floats = _FIRST
@@ -58,7 +61,7 @@ class _Search:
         self.points = np.unique(np.concatenate([crossing.wanted() for crossing in self._crossings]))
 
     def rows(self) -> TableRows:
-        """Its row of the table."""
+        """The effect's row of the table: its tipping points, and any E-values."""
         rows: TableRows = {"group": 1, "reference": 0}
         if self._crossings:
             rows["gamma"], rows["gamma_interval"] = (np.exp(crossing.answer) for crossing in self._crossings)
@@ -71,7 +74,7 @@ class _Search:
 
 
 class TippingPoints(HiddenConfounding):
-    """The request of `Design.tipping_point`, which is asked in rounds until each search has ended."""
+    """The request of `Design.tipping_point`, which is run in rounds until each search has ended."""
 
     columns = "outcome estimand group reference gamma gamma_interval e_value e_value_interval"
     quantity = "tipping_point"

@@ -1,4 +1,4 @@
-"""Everything that the report shows, asked of a design in one go."""
+"""`ReportFindings`, which holds every result that the report shows, and the function that computes them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -116,12 +116,13 @@ class ReportFindings:
 def findings(
     design: DesignState, options: StudyOptions, matching: Table | None, *, most_subgroups: int, most_rows: int
 ) -> ReportFindings:
-    """`matching` is a Tudor design's table. Above `most_subgroups` there are no charts or coefficients.
+    """Run every analysis of a report, and gather the results.
 
-    `most_rows` is the size that a chart's table should keep to.
+    `matching` is a Tudor design's table. Above `most_subgroups` there are no charts or coefficients. `most_rows` is the
+    size that a chart's table should keep to.
     """
     transcript = Transcript(design.warnings)
-    # A fit gives its warnings once, so the report cannot use those that earlier questions left behind.
+    # A fit gives its warnings once, so the report cannot use those that earlier calls left behind.
     state, roles = replace(design, warnings=transcript, memory={} if design.memory else design.memory), design.roles
     study = Study(state, options)
     compared = [estimands.UNMATCHED, *study.shown] if state.parent else study.shown

@@ -37,7 +37,7 @@ class Reach:
 
 @dataclass(frozen=True, kw_only=True)
 class OutcomeModelFacts:
-    """What `augment` stood for."""
+    """The outcome model that `augment` asked for, as the report describes it."""
 
     covariates: tuple[str, ...]
     family: str
@@ -98,7 +98,7 @@ class StudyRunner:
     transcript: Transcript
 
     def outcomes(self, asked: OutcomeStudy) -> OutcomeResults:
-        """Those of the outcomes."""
+        """Run the analyses of the outcomes."""
         options, measured = self.study.options, asked.effects.measured
         effects = self._result("effects", asked.effects)
         tipping_points = self._result("sensitivity", asked.tipping_points) if asked.tipping_points else None
@@ -119,7 +119,10 @@ class StudyRunner:
         )
 
     def survival(self, asked: TimeStudy, *, most_rows: int | None) -> TimeResults:
-        """Those of the time to an event, with curves in about `most_rows` rows, if any are wanted."""
+        """Run the analyses of the time to an event.
+
+        The curves have about `most_rows` rows, and are left out if that is None.
+        """
         state, options, follow_up = self.state, self.study.options, asked.follow_up
         hazards = self._result("hazards", asked.hazards)
         curves = numbers = None
@@ -146,7 +149,10 @@ class StudyRunner:
         )
 
     def _result(self, topic: str, request: Request[Any], *, split: bool = False) -> Result:
-        """The main analyses say that rows with no outcome are left out, so those of subgroups need not."""
+        """Run one request, with its warnings filed under `topic`. With `split`, it is broken down by the subgroups.
+
+        The main analyses warn that rows with no outcome are left out, so those of subgroups do not.
+        """
         with self.transcript.about(topic):
             return Runner(request, self.study.breakdown if split else None, warn_of_refit=not split).result()
 
@@ -156,7 +162,7 @@ class StudyRunner:
         return labels_of(column for column in dict.fromkeys(columns) if n_missing[column] and column not in own)
 
     def _reaches(self, table: pl.DataFrame, needs: dict[str, list[Column]]) -> list[Reach]:
-        """For each outcome of a table of effects, given the columns that it `needs`."""
+        """The `Reach` of each outcome in a table of effects, given the columns that it `needs`."""
 
         def ask(fitted: SubgroupFit) -> Plan[list[float]]:
             return together(total(partial(_lacking, fitted, columns)) for columns in needs.values())

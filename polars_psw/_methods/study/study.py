@@ -49,7 +49,7 @@ class StudyOptions:
     level: Any = 0.95
 
     def given(self, *names: str) -> list[str]:
-        """Those of these options that are not at their defaults."""
+        """The names, among those given, of the options that are not at their defaults."""
         defaults = {field.name: field.default for field in fields(self)}
 
         def is_default(value: object, default: object) -> bool:

@@ -16,7 +16,7 @@ _NOTED_ONCE = (
 
 @dataclass(frozen=True, kw_only=True)
 class Caution:
-    """One warning."""
+    """One warning of a report, with the analyses and the rows that it is about."""
 
     code: str
     message: Message
@@ -35,7 +35,7 @@ class Transcript(FilteredLog):
 
     @contextmanager
     def about(self, topic: str) -> Iterator[None]:
-        """The warnings in this block are about one analysis."""
+        """A context in which warnings are filed under one analysis, `topic`."""
         self._topic = topic
         try:
             yield
@@ -49,7 +49,7 @@ class Transcript(FilteredLog):
             super().add(code, where, message, once)
 
     def cautions(self, matching: WarningLog | None) -> list[Caution]:
-        """Its own, after those of any matching, merged."""
+        """The report's warnings, after those of any `matching`. Those that differ only in their rows are merged."""
         earlier = list(matching.history) if matching else []
         found = {noted: {None: None} for noted in earlier} | self._topics
         merged: dict[tuple[str, Message, tuple[str, ...]], list[Where]] = {}

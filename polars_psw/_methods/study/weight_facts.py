@@ -18,14 +18,17 @@ from polars_psw._weights.step import SubgroupFit
 
 @dataclass(frozen=True, kw_only=True)
 class WeightFacts:
-    """Over all subgroups."""
+    """The number of rows with no weight, and the optimal trimming cut, over all subgroups."""
 
     weightless: dict[str, int]  # by estimand, the analysed rows whose weight is 0
     optimal_cut: float | None  # the least score that optimal trimming keeps, if there is one fit of two groups
 
 
 def weight_facts(state: DesignState, wanted: Sequence[estimands.Estimand], *, warn: bool) -> WeightFacts:
-    """Warns of covariates that stay unlike. With `warn`, the weights also get the checks of an estimate."""
+    """The `WeightFacts` of these estimands, with a warning for any covariate whose distributions stay unlike.
+
+    With `warn`, the weights also get the checks of an estimate.
+    """
     with state.open(wanted=wanted) as run, np.errstate(all="ignore"):
         targets = run.targets
         checks = [check_overlap] if state.model.is_parametric else [check_overlap, check_learned_balance]

@@ -88,7 +88,10 @@ def _numbers(
 def _sums(
     grid: TimeGrid, groups: int, *, group: Ints, time: Floats, entry: Floats, event: Floats, n: Floats, w: Floats
 ) -> Floats:
-    """4 × groups × places: the rows, weights and squares that leave, less those that enter; and the events."""
+    """The changes in the risk set, and the events, at each place on the grid (4 × groups × places).
+
+    The first three are the rows, weights and squared weights that leave, less those that enter.
+    """
     size = len(grid.times) + 1
     first = group.astype(np.intp) * size
 

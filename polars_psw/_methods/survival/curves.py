@@ -100,9 +100,9 @@ class Curves(TimeToEvent):
 
 
 def _own_places(weighted: WeightedLifetimes, times: Floats) -> Plan[list[tuple[Ints, Ints]]]:
-    """A curve moves only at its own group's events, so it is worked out there and carried forward.
+    """For each group: the places on the grid at which its curve is needed, and which of those serves each time.
 
-    For each group: the places at which it is needed, and which of those serves each of the times.
+    A curve moves only at its own group's events, so it is worked out there and carried forward.
     """
     lifetimes = weighted.lifetimes
     plain = Target("unweighted", Unweighted())

@@ -129,7 +129,10 @@ def _first_entry(key: str, fitted: SubgroupFit, block: Block) -> list[float]:
 
 
 def _thinned(times: Floats, most: int) -> Floats:
-    """Half are even in time and half in rank, so that neither a long tail nor a steep start is drawn coarsely."""
+    """At most `most` of the times, half evenly spaced in time and half in rank.
+
+    That way neither a long tail nor a steep start is drawn coarsely.
+    """
     even_in_time = np.searchsorted(times, np.linspace(times[0], times[-1], most // 2))
     even_in_rank = np.linspace(0, len(times) - 1, most // 2).astype(int)
     return times[np.union1d(even_in_time, even_in_rank)]

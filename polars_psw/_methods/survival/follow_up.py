@@ -1,4 +1,4 @@
-"""The arguments that the questions about a time to an event have in common, and the checks of their values."""
+"""The arguments that the methods for a time to an event have in common, and the checks of their values."""
 
 from datetime import timedelta
 
@@ -35,7 +35,7 @@ class FollowUp:
         self, roles: Roles, time: object, event: object, *, entry: object, cause: object = None, censored: object = 0,
         takes_cause: bool = True,
     ) -> None:  # fmt: skip
-        """`takes_cause` says whether the question has that option, for messages."""
+        """Check the arguments. `takes_cause` says whether the method has the option `cause`, for messages."""
         catalogue = roles.catalogue
         self.time = roles.outcome(catalogue.one(time, "time"), "time")
         self.events = Events.of(roles, event, cause, censored)
@@ -51,7 +51,7 @@ class FollowUp:
             raise DataError(Option("entry"), finding, code="column_type")
 
     def timing(self, horizon: float | None = None) -> Timing:
-        """Its facts, for a result."""
+        """The `Timing` that a result records of these columns."""
         return Timing(
             time=self.time.label,
             event=self.events.codes.label,
@@ -61,7 +61,7 @@ class FollowUp:
         )
 
     def grid(self, distinct: Floats) -> TimeGrid:
-        """Of some distinct times in ascending order, at the precision of the columns."""
+        """The `TimeGrid` of some distinct times in ascending order, at the precision of the columns."""
         return TimeGrid.of(distinct, single=any(c.given.dtype == pl.Float32 for c in (self.time, self.entry) if c))
 
     def in_units(self, name: Part, value: object, *, closed: bool) -> float:
@@ -154,7 +154,7 @@ class FollowUp:
         raise DataError(finding, competing, recode, code="invalid_values")
 
     def _for_one_and_two(self) -> Message:
-        """The remedy for R's coding, in a form that this question takes."""
+        """The remedy for R's coding, of 1 for censoring and 2 for the event, in a form that this method takes."""
         recode = Message("give the event as ", Formula("equals", self.events.codes.label, 2))
         remedy = Message("give ", Option("censored", 1)) if self._takes_cause else recode
         return Message("If 1 marks censoring and 2 the event, as in R, ", remedy, ". ")

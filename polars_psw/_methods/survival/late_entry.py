@@ -1,4 +1,7 @@
-"""A group that enters later has already lost more of its frailest, and weights that are fixed at entry undo that."""
+"""The warning that one group enters later than another, which biases the comparison of a time to an event.
+
+A group that enters later has already lost more of its frailest, and weights that are fixed at entry undo that.
+"""
 
 import numpy as np
 

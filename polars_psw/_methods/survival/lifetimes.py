@@ -35,7 +35,7 @@ class Lifetimes:
 
     @cached_property
     def _key(self) -> bytes:
-        """The same for any two that give the same places, so that the store holds those once."""
+        """A digest of the grid, equal for any two that give the same places, so that the store holds those once."""
         return hashlib.blake2b(self.grid.times.tobytes() + self.grid.ends.tobytes()).digest()
 
     def places(self, block: Block) -> Ints:
@@ -43,7 +43,10 @@ class Lifetimes:
         return block.memo((self.time, self._key), lambda: self.grid.places(block.values(self.time)), lasting=True)
 
     def entries(self, block: Block) -> Ints | None:
-        """That of its entry. A row is at risk at its own event, even if it entered within round-off of it."""
+        """The place on the grid of each row's entry; None if there are no entries.
+
+        A row is at risk at its own event, even if it entered within round-off of it.
+        """
         if (entry := self.entry) is None:
             return None
 
@@ -59,7 +62,7 @@ class Lifetimes:
         return Tally(len(self.names) * size, group_of(block).astype(np.intp) * size + places, values.T)
 
     def by_place(self, tally: Tally) -> Floats:
-        """Those sums as k × groups × places."""
+        """The totals of a `tally`, as k × groups × places."""
         return tally.totals().T.reshape(-1, len(self.names), len(self.grid.times) + 1)
 
     def table(self, weighting: Weighting) -> Plan[LifeTable]:
@@ -202,7 +205,7 @@ class Lifetimes:
         return np.asarray(self.by_place((yield from total(counts)))[0].sum(axis=0).astype(np.int64))
 
     def effective_sizes(self, weighting: Weighting, table: LifeTable) -> Plan[Floats]:
-        """Of the rows at risk at each place (groups × places), where they have entries."""
+        """The effective size of each risk set (groups × places). It is only for rows that have entries."""
         row_weights = weighting.scored.row_weights
 
         def changes(block: Block) -> Tally:
@@ -226,7 +229,11 @@ class _Curve:
     shares: Floats  # k × times; the first is 1
 
     def influence(self, *, at_event: Floats, at_cause: Floats | None, scale: Floats) -> CurveInfluence[Block]:
-        """An event adds `at_event` to those changes, and one of the cause adds `at_cause` to the first as well."""
+        """The curve's influence, given the jumps at a row's event.
+
+        An event adds `at_event` to the changes in the drifts, and one of the cause adds `at_cause` to the first as
+        well.
+        """
         lifetimes, weighting, group, drifts = self.lifetimes, self.weighting, self.group, self.drifts
         first_time = np.searchsorted(self.places, np.arange(drifts.shape[1]))  # that is not before each place
 

@@ -1,4 +1,7 @@
-"""Start-stop rows, several for each person. Scores that were fitted to them would weigh people by their follow-up."""
+"""Detecting and refusing start-stop data, which have several rows for each person.
+
+Scores that were fitted to such rows would weigh people by their follow-up.
+"""
 
 import numpy as np
 import polars as pl
@@ -53,7 +56,7 @@ def refuse_intervals(run: Run, entry: Column, time: Column) -> None:
 
 
 def _hashed(block: Block, columns: list[Column]) -> Ints:
-    """The same number for the rows that agree in these columns."""
+    """Each row's hash of these columns; 0 for all if there are none."""
     keys = dict.fromkeys(column.key for column in columns)
     return row_hashes(block.select(keys)) if keys else np.zeros(block.height, dtype=int)
 

@@ -42,7 +42,10 @@ def thin_risk_sets(
 
 
 def _too_few(lifetimes: Lifetimes, table: LifeTable, sizes: Floats, entry: Column, last: int) -> list[Message]:
-    """While few rows have entered, one event moves a curve far, and events that no row was there for are missed."""
+    """The warning, in a list, if too much of a curve's hazard falls where its risk set is thin.
+
+    While few rows have entered, one event moves a curve far, and events that no row was there for are missed.
+    """
     events = table.events + table.competing
     own = np.nan_to_num(events / table.at_risk)
     pooled = np.nan_to_num(events.sum(axis=0) / table.at_risk.sum(axis=0))

@@ -1,4 +1,4 @@
-"""The steps that the estimates from a life table have in common."""
+"""The base of the requests about a time to an event, and the weighted lifetimes that their estimators share."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
@@ -40,7 +40,7 @@ class WeightedLifetimes:
     _fits: Shared[KaplanMeier] = field(default_factory=Shared)
 
     def weighting(self, scored: ScoredRows | None = None) -> Weighting:
-        """Its weights, in the sample or in a replicate."""
+        """The rows' weights under the estimand, in the sample or in the replicate that is `scored`."""
         return self.rows.weighting(self.target, scored)
 
     def kaplan_meier(self, scored: ScoredRows) -> Plan[KaplanMeier]:
@@ -52,7 +52,10 @@ class WeightedLifetimes:
         return self._fits.get(scored, plan)
 
     def known_until(self, until: float) -> Plan[Floats]:
-        """Each group's last time; or infinity, if no row outlives it. Warns if it is thinly followed before `until`."""
+        """The time up to which each group's curve is known: its last time, or infinity if the curve reaches 0.
+
+        With entries, it warns of any risk set that is thin before `until`.
+        """
         last, fit = yield from both(
             follow_up(self.lifetimes.time, self.weighting()), self.kaplan_meier(self.rows.scored)
         )
@@ -126,4 +129,4 @@ class TimeToEvent(Estimation[Lifetimes]):
 
     @abstractmethod
     def estimators_of(self, weighted: WeightedLifetimes) -> Plan[Estimators]:
-        """What to estimate from those times."""
+        """The estimators for one set of rows under one estimand."""

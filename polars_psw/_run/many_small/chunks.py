@@ -24,7 +24,7 @@ from polars_psw._numeric.plan import Plan, total, within
 from polars_psw._weights.state import Run
 
 FEWEST_SMALL = 32  # subgroups, for which it pays to bring their rows together and to solve them together
-WINDOW = 512  # subgroups that are solved and then visited, before the next are solved
+WINDOW = 512  # subgroups that are solved and then answered, before the next are solved
 _CELL_BYTES = 16  # a number and its copy as an array, or a short text
 
 
@@ -95,7 +95,7 @@ def _small_subgroups(data: DataSummary, source: Source) -> Plan[dict[Subgroup, i
         return np.bincount(grouping.find(block.select(grouping.keys)) + 1, minlength=grouping.size + 1)[1:]
 
     heights = np.array([subgroup.rows for subgroup in data.subgroups]).sum(axis=1)
-    if data.roles.frequency is not None and heights.max() > SMALL_ROWS:  # the census counts a row's copies
+    if data.roles.frequency is not None and heights.max() > SMALL_ROWS:  # the data summary counts a row's copies
         heights = yield from within(RowFilter(keep=considered(data.roles)), total(stored, whole=True))
     pairs = zip(data.subgroups, heights.tolist(), strict=True)
     small = {subgroup: height for subgroup, height in pairs if height <= SMALL_ROWS}
@@ -112,7 +112,7 @@ def _held_batch() -> Plan[Batch]:
 
 
 def _gather(source: Source, grouping: Grouping, numbers: Sequence[int], keep: pl.Expr | None) -> Plan[Batch]:
-    """The question's columns, in the source's order, for the rows of these subgroups that pass `keep`."""
+    """A batch of the run's columns for the rows of these subgroups that pass `keep`, in the source's order."""
     keys = [column.key for column in source.columns]
     places = grouping.sieve(numbers)
 

@@ -34,7 +34,7 @@ from polars_psw._weights.state import Run
 
 MOST_COEFFICIENTS = 100  # beyond this the arithmetic outweighs the fixed cost of a fit
 STACK_CELLS = 1 << 17  # of models × terms × rows: the arrays of a step stay in cache
-_READY_CELLS = 1 << 22  # of the matrices that wait for their subgroups' visits
+_READY_CELLS = 1 << 22  # of the matrices that wait for their subgroups' plans
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class _Member:
 
 @dataclass(frozen=True, eq=False)
 class _StackedFeatures(Features):
-    """The encoded terms, which a block may have been given from the stack."""
+    """A score model's features, whose matrix may already be in the block's memo, copied from the stack."""
 
     def matrix(self, block: Block) -> Matrix:
         return block.memo(self, lambda: self.terms.encoding.matrix(block))
@@ -69,7 +69,7 @@ class SolvedStack:
     scale: Floats
 
     def padded(self, values: Floats) -> Floats:
-        """From a value for each row of `block` to models × rows, with 0 in the padding."""
+        """One value for each row of `block`, laid out as models × rows, with 0 in the padding."""
         out = np.zeros(self.present.shape)
         out[self.present] = values
         return out
@@ -84,9 +84,10 @@ class StackSolver:
     batch: Batch
 
     def scorers(self, subgroups: Sequence[Subgroup], lacking: Sequence[Column]) -> dict[int, Scorer]:
-        """By number, the scorers of those that need no care, on their rows that have the `lacking` columns.
+        """The scorers of the subgroups that the stacked solver can fit, by subgroup number.
 
-        A subgroup that has no gap in one of those columns is passed over, since it is never asked for these rows.
+        Each is fitted on the rows that have a value in all the `lacking` columns. A subgroup that has no missing value
+        in one of those columns is passed over, since it is never asked for these rows.
         """
         scorers: dict[int, Scorer] = {}
         self.batch.ready.clear()
@@ -101,7 +102,7 @@ class StackSolver:
         return scorers
 
     def solved_stacks(self, subgroups: Sequence[Subgroup]) -> Iterator[SolvedStack]:
-        """The stacks of those subgroups that need no care, on all their analysed rows."""
+        """The solved stacks of the subgroups that the stacked solver can fit, on all their analysed rows."""
         family = self.regression.family
         for members, raw in self._stacks(subgroups, ()):
             stack, centre, scale = self._conditioned_stack(members, raw)
@@ -132,7 +133,7 @@ class StackSolver:
                 yield from ((some, raw) for some in _of_like_height(members, raw.width))
 
     def _make_ready(self, member: _Member, lacking: Sequence[Column], features: Features, x: Floats) -> None:
-        """Leave the subgroup's matrix (terms × rows) for the visit that follows, which need not build it again."""
+        """Leave the subgroup's matrix (terms × rows) in the batch, so that its next pass need not build it again."""
         block = Block(self.batch, member.rows)
         block.memo(features, lambda: Matrix(x.copy()))
         self.batch.ready[self.run.data.selection(member.subgroup, lacking).key] = block
@@ -168,9 +169,10 @@ class StackSolver:
         return list(alike.values())
 
     def _raw_encoding(self, member: _Member) -> Encoding | None:
-        """The terms of all subgroups with this one's levels; None if they need more than levels, or draw a complaint.
+        """The unscaled encoding that all subgroups with this member's levels share.
 
-        They are learned as if no number were missing. Where one is, it stays NaN and leaves its subgroup unsolved.
+        It is None if learning the terms needs more than the levels, or gives a warning or an error. They are learned as
+        if no number were missing. Where one is, it stays NaN and leaves its subgroup unsolved.
         """
         run, block = self.run, Block(self.batch, member.rows)
         row_weights = run.row_weights
@@ -191,7 +193,7 @@ class StackSolver:
         return None  # it asks for a pass, as for knots
 
     def _conditioned_stack(self, members: list[_Member], raw: Encoding) -> tuple[Stack, Floats, Floats]:
-        """The members' rows, and the centres and scales (models × dense terms) that their terms were given."""
+        """The members' rows as a centred and scaled `Stack`, with the centres and scales (models × dense terms)."""
         block = Block(self.batch, np.concatenate([member.rows for member in members]))
         heights = np.array([len(member.rows) for member in members])
         present = np.arange(heights.max()) < heights[:, None]

@@ -34,9 +34,9 @@ def fitted_copy(
     seed: int,
     routing: bool,
 ) -> Any:
-    """A fresh copy, fitted to the terms x (rows × terms) and the response z, that has the `method`.
+    """A fresh copy of the user's model, fitted to the terms x (rows × terms) and the response z.
 
-    `routing` turns metadata routing on.
+    It is an error if the fitted model lacks `method`. `routing` turns metadata routing on.
     """
     fresh = partial(_seeded, classifier, seed)
     routing = routing or routes_metadata()
@@ -117,7 +117,7 @@ def _fitted(fresh: Callable[[], Any], x: Floats, z: Ints | Floats, weight: Float
 
 
 def _ways(model: Any, *, routing: bool) -> list[tuple[bool, str]]:
-    """How to try handing it weights, in order: whether with routing, and under which keyword.
+    """The ways to pass weights to the model's `fit`, as (use routing, keyword), in the order to try them.
 
     Without routing a pipeline weights its last step alone, so the caller's own setting comes first.
     """
@@ -128,7 +128,7 @@ def _ways(model: Any, *, routing: bool) -> list[tuple[bool, str]]:
 
 
 def _refusal_of(model: Any, x: Floats, z: Ints | Floats, weights: dict[str, Floats]) -> Exception | None:
-    """Fit the model. Give an error that may be a refusal of the weights, in place of raising it."""
+    """Fit the model, and return any error that may be a refusal of the weights; None if the fit succeeds."""
     try:
         model.fit(x, z, **weights)
     except (TypeError, ValueError, NotImplementedError) as error:
@@ -156,7 +156,7 @@ def _takes_keywords(model: Any) -> bool:
 
 
 def _unable(model: Any) -> Iterator[Any]:
-    """The model or those inside it, if they have no way to take weights."""
+    """The estimators whose `fit` cannot take weights, among the model and those nested in it."""
     if not _takes_weights(model) and not _takes_keywords(model):
         yield model
     for inner in _inner(model):
@@ -185,7 +185,7 @@ def _weight_keyword(model: Any) -> str | None:
 
 
 def _request_weights(model: Any) -> None:
-    """Under routing each estimator must say whether it wants weights. Say yes for those that have not said."""
+    """Request `sample_weight` for each nested estimator that has not said whether it wants it, as routing requires."""
     metrics = importlib.import_module("sklearn.metrics")
     settings = model.get_params() if hasattr(model, "get_params") else {}
     for estimator in [model, *(value for value in settings.values() if hasattr(value, "get_metadata_routing"))]:

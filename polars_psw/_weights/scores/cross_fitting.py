@@ -1,4 +1,4 @@
-"""What learned scores and learned outcomes share: the folds, and the rows as a user's model takes them."""
+"""Cross-fitting's folds and training rows, which learned scores and learned outcome models share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,9 @@ from polars_psw._spec.roles import Roles
 
 @dataclass(frozen=True)
 class Folds:
-    """Folds follow the rank of a row's content, not its position, so they survive a query that reorders its rows.
+    """The assignment of rows to cross-fitting folds.
+
+    Folds follow the rank of a row's content, not its position, so they survive a query that reorders its rows.
 
     Twins, which are alike in all that the model reads, share a ticket and are predicted by the model of its fold. For
     training they are dealt out over the folds, beginning with that one, so that each model lacks its share of them.
@@ -33,7 +35,10 @@ class Folds:
     def of(
         cls, roles: Roles, count: int, seed: int, outcome: Column | None = None, others: Sequence[Column] = ()
     ) -> "Folds":
-        """The folds of the scores; or of an `outcome`, whose model reads the `others`. They differ only among twins."""
+        """The folds for the score model, or for the model of an `outcome` that also reads the columns `others`.
+
+        The two assignments differ only among twins.
+        """
         z, read = roles.treatment, [*roles.covariates, *roles.weights, *filter(None, [outcome]), *others]
         units = [column for column in (roles.strata, roles.psu) if column] if roles.psu else [z, *read]
         content = pl.struct(column.expr.alias(column.key) for column in dict.fromkeys(units))

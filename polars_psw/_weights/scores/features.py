@@ -16,13 +16,13 @@ from polars_psw._weights.scores.scorer import Scorer
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The terms of a first model. A recalibration has subclasses, whose terms derive from earlier scores."""
+    """A score model's matrix and offset. The subclasses for recalibration derive theirs from earlier scores."""
 
     terms: ModelTerms
 
     @property
     def earlier(self) -> Scorer | None:
-        """The scores that it is derived from."""
+        """The earlier scores that the terms are derived from; None for a first model."""
         return None
 
     @property
@@ -35,7 +35,7 @@ class Features:
         return self.terms.encoding.matrix(block)
 
     def offset(self, block: Block) -> Floats | None:
-        """What is added to the predictors (k × rows)."""
+        """The offset that is added to the linear predictors (k × rows); None if there is none."""
         return None
 
     def pass_back(self, block: Block, beta: Floats, slope: Floats, solved: Floats | None, residuals: Floats) -> Slopes:

@@ -24,7 +24,7 @@ from polars_psw._weights.scores.scorer import ScoreModel, Scorer
 
 
 class LearnerModel(ScoreModel):
-    """A `psw.Learner` on a design's terms."""
+    """The score model that cross-fits a `psw.Learner` on a design's terms."""
 
     origin = "a Learner"
 

@@ -129,7 +129,7 @@ class ParametricScores(Scorer, FittedModel):
         return out
 
     def leverage(self, block: Block, rows: Ints | None = None) -> Floats:
-        """A separated row has none: its score is at the limit, where a change in the coefficients does not move it."""
+        """The rows' leverage, with 0 for separated rows, whose scores are at a limit that no coefficient moves."""
         found = super().leverage(block, rows)
         if not separation.is_possible(self):
             return found
@@ -149,7 +149,10 @@ class ParametricScores(Scorer, FittedModel):
         return self.features.pass_back(block, beta, slope, solved, self.residuals(block))
 
     def _at(self, block: Block) -> GroupFamily:
-        """The likelihood of the block's rows. One that is left out may be predicted infinitely badly."""
+        """The likelihood family, evaluated at the block's fitted predictors.
+
+        A row with no weight gets predictors of 0, since it may be predicted infinitely badly.
+        """
 
         def compute() -> GroupFamily:
             return self.family(self.predictors(block) * (self.row_weights.fitting(block) != 0), group_of(block))
@@ -183,7 +186,7 @@ class ParametricModel(ScoreModel, can_be_stacked=True):
 
 
 def refuse_too_large(terms: list[FittedTerm], predictors: int, models: int, limit: int) -> None:
-    """Raise before asking for more memory than the limit, for so many models that each have so many predictors."""
+    """Raise if solving so many `models`, each with so many linear `predictors`, would take over `limit` bytes."""
     width = 1 + sum(term.width for term in terms)
     needed = WORKING_BYTES * models * (predictors * width) ** 2
     if models * predictors * (width - 1) > MOST_TERMS and needed > limit:

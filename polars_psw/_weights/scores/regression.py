@@ -41,13 +41,13 @@ class ModelTerms:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedRegression:
-    """Terms, and the coefficients that were found, in the encoding's own units."""
+    """A fitted regression: its terms, and its coefficients in the encoding's centred and scaled units."""
 
     terms: ModelTerms
     fit: Fit
 
     def in_raw_units(self, coefficients: Floats) -> Floats:
-        """From … × size to … × predictors × terms, in the terms' own units and the user's order."""
+        """The coefficients in the terms' own units and the user's order: from … × size to … × predictors × terms."""
         shaped = coefficients.reshape(*coefficients.shape[:-1], -1, self.terms.width)
         return self.terms.encoding.conditioning.to_raw(shaped)[..., self.terms.shown]
 
@@ -56,7 +56,7 @@ class FittedRegression:
         return np.asarray(self._signs(self.fit.escape[None])[0])
 
     def undetermined(self) -> Mask:
-        """The raw coefficients (predictors × columns) that only separated rows, or none, bear on."""
+        """A mask of the raw coefficients (predictors × columns) that no row determines, other than separated ones."""
         return np.asarray(self._signs(self.fit.undetermined).any(axis=0))
 
     def _signs(self, directions: Floats) -> Floats:
@@ -69,6 +69,6 @@ class FittedRegression:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScoreRegression(FittedRegression):
-    """A regression of the group."""
+    """A fitted regression of the treatment group on the terms, with its likelihood family."""
 
     family: type[GroupFamily]

@@ -45,7 +45,7 @@ class Scorer(ABC):
         return np.asarray(logs[1:] - logs[0])
 
     def predictors(self, block: Block) -> Floats:
-        """The scale on which the scores were fitted (groups − 1 × rows)."""
+        """The linear predictors (groups − 1 × rows): the scores on the scale of their fit, by default the log-odds."""
         return self.log_odds(block)
 
     def separated(self, block: Block) -> Mask:
@@ -59,7 +59,7 @@ class Scorer(ABC):
 
     @property
     def regression(self) -> ScoreRegression | None:
-        """Its coefficients and their terms, if it has any. They are what a saved model holds."""
+        """The regression behind the scores, whose terms and coefficients a saved model holds; None if there is none."""
         return None
 
     @property
@@ -68,17 +68,17 @@ class Scorer(ABC):
         return ()
 
     def chain(self, block: Block, slope: Floats) -> dict[FittedModel, Floats]:
-        """Derivatives in the log scores (groups × rows), as derivatives in the predictors of `models` (k × rows)."""
+        """Turn derivatives in the log scores (groups × rows) into ones in the predictors of `models` (k × rows)."""
         return {}
 
     @abstractmethod
     def refit(self, row_weights: RowWeights, source: Source) -> Plan["Scorer"]:
-        """The same model, with the same terms, on a replicate's weights."""
+        """Refit the model, with the same terms, on a replicate's weights."""
 
     def refit_many(
         self, multipliers: Callable[[Block], Floats], replicates: list[RowWeights], tolerance: float
     ) -> Plan[list["Scorer | None"]]:
-        """Many replicates at once, where that is quicker; None for each that is left to `refit`.
+        """Refit many replicates at once, where that is quicker. None marks each that is left to `refit`.
 
         `multipliers` gives the replicates' factors on its own row weights (replicates × rows).
         """
@@ -87,14 +87,14 @@ class Scorer(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class PlainRegression:
-    """A score model that is the maximum of this likelihood in these terms, and nothing more."""
+    """The family and terms of a score model that is plain maximum likelihood, and so can be solved in a stack."""
 
     family: type[GroupFamily]
     specs: list[TermSpec]
 
 
 class ScoreModel(ABC):
-    """How a design gets its scores."""
+    """An unfitted score model: a regression, a learner, or columns of scores made elsewhere."""
 
     origin: Part  # where a message says that they come from
     is_parametric = False  # the sandwich can count its fit, and more terms can be added to it
@@ -103,11 +103,11 @@ class ScoreModel(ABC):
 
     @property
     def columns(self) -> list[Column]:
-        """What it reads beside the design's own columns."""
+        """The columns that the model reads beside the design's own."""
         return []
 
     def __init_subclass__(cls, *, can_be_stacked: bool = False) -> None:
-        """Each class must say for itself that it can be stacked, since a subclass may add a penalty."""
+        """Record `can_be_stacked` for this class alone. It is not inherited, since a subclass may add a penalty."""
         cls._can_be_stacked = can_be_stacked
 
     def for_stacking(self) -> PlainRegression | None:
@@ -122,12 +122,15 @@ class ScoreModel(ABC):
 
     @abstractmethod
     def fit(self, row_weights: RowWeights, terms: TermLearner, source: Source, before: Scorer | None) -> Plan[Scorer]:
-        """Fit it to one selection. `before` is its fit before the trimming, if this is the one after."""
+        """Fit the model to one selection of rows. In the refit after trimming, `before` is the untrimmed fit."""
 
 
 @dataclass(frozen=True, eq=False)
 class OutsideScores(Scorer, ScoreModel):
-    """Scores made elsewhere, which are their own fit: the treated group's, or a column for each group."""
+    """Scores made elsewhere, read from one column for the treated group or from a column for each group.
+
+    There is nothing to fit, so one object is both the model and its scorer.
+    """
 
     keys: list[str]
     origin = Option("score", ...)

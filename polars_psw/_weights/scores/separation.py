@@ -1,4 +1,4 @@
-"""Explaining separation: terms that tell some rows' groups for certain."""
+"""Errors and warnings about separation, where the terms predict some rows' groups with certainty."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -42,7 +42,7 @@ def overlapping(scorer: Scorer, row_weights: RowWeights) -> Plan[int]:
 
 
 def no_overlap(features: Features, row_weights: RowWeights, beta: Floats) -> Plan[FitError]:
-    """The error for no overlap at all, as the coefficients `beta` show it."""
+    """The error for complete separation, which names the terms that the coefficients `beta` show to cause it."""
     drivers = yield from _drivers(features, row_weights, beta)
     finding = say(
         "The groups must overlap, but {names} separates them completely: no {row} could be in {every} group. ",
@@ -53,7 +53,7 @@ def no_overlap(features: Features, row_weights: RowWeights, beta: Floats) -> Pla
 
 
 def no_fit(features: Features, row_weights: RowWeights, stalled: StalledError) -> Plan[FitError]:
-    """The error for a fit that was given up. Mostly the groups are so far apart that it has no end in sight."""
+    """The error for a fit that stalled. Mostly the groups are so far apart that the coefficients keep growing."""
     drivers = yield from _drivers(features, row_weights, stalled.beta)
     if stalled.apart:
         finding = say(
@@ -101,7 +101,7 @@ def _drivers(features: Features, row_weights: RowWeights, beta: Floats) -> Plan[
 
 
 def _ranges(part: TermPart, row_weights: RowWeights) -> Plan[Message]:
-    """A sentence on the values that a number takes in each group."""
+    """A sentence that gives a numeric covariate's range in each group."""
 
     def ends(block: Block) -> list[Floats]:
         analysed = membership(block, row_weights.groups) & (row_weights.counts(block) != 0)
@@ -148,7 +148,7 @@ def is_possible(scorer: Scorer) -> bool:
 
 
 def describe(scorer: Scorer, row_weights: RowWeights) -> Plan[Separation | None]:
-    """The rows that a fit has separated, if any."""
+    """The number of rows that a fit has separated, and the terms that mark them; None if there are none."""
     regressions = [stage.regression for stage in scorer.stages]
     escaping = [regression for regression in regressions if regression and regression.fit.escape.any()]
     if not escaping:

@@ -37,7 +37,7 @@ MOST_COEFFICIENTS = 400  # beyond this, a fit to a sample costs more than the pa
 
 @dataclass(frozen=True, kw_only=True)
 class Start:
-    """What is known before the first pass. It shapes the path to the solution, never the solution."""
+    """Starting values for Newton's method. They change the path to the solution, never the solution."""
 
     beta: Floats | None = None
     information: Floats | None = None  # roughly, at `beta`
@@ -45,7 +45,7 @@ class Start:
 
 
 def independent_terms(gram: Floats, order: Ints, predictors: int = 1) -> Mask:
-    """From X'X: the coefficients whose terms do not depend on those before them in `order`."""
+    """A mask of the coefficients whose terms are linearly independent of those before them in `order`, from X'X."""
     gram = gram[np.ix_(order, order)]
     kept = np.empty(len(order), dtype=bool)
     # A column of rounding noise about a constant is scaled by that constant, so its mean square is next to nothing.
@@ -80,7 +80,7 @@ def encoding_and_start(
 def _from_sample(
     features: Features, family: type[GroupFamily], row_weights: RowWeights, learner: TermLearner
 ) -> Plan[Start]:
-    """The fit to a sample of the rows."""
+    """Starting values from a fit to a sample of the rows."""
     likelihood = features.likelihood(family, row_weights)
     wanted = SAMPLE_ROWS if learner.sample is not None else min(SAMPLE_ROWS, learner.rows // 8)
     parts = yield from learner.over_sample(lambda block: [likelihood.rows(block)], max(1, wanted), 20 * likelihood.size)
@@ -101,7 +101,10 @@ def _from_sample(
 def _local_fits(
     raw: Encoding, columns: Sequence[Column], family: type[GroupFamily], row_weights: RowWeights
 ) -> Plan[tuple[Floats, Floats, Floats]]:
-    """Rough fits to each run of rows where it lies, so that only sums travel: ΣH, ΣHβ and X'X, in raw units."""
+    """The sums ΣH, ΣHβ and X'X, in raw units, of rough fits β with information H to each long block.
+
+    Each block is fitted where it lies, so that only sums travel.
+    """
 
     def fit(whole: Block) -> tuple[Floats, Floats, Floats] | None:
         block = analysed_rows(whole, row_weights.kept)
@@ -122,7 +125,7 @@ def _local_fits(
             one @ assemble(rows.matrix.gram(rows.weight > 0)) @ one.T,
         )
 
-    return cast(Plan[tuple[Floats, Floats, Floats]], total(fit, whole=True))  # some run has an analysed row
+    return cast(Plan[tuple[Floats, Floats, Floats]], total(fit, whole=True))  # some block has an analysed row
 
 
 def _pooled(sums: tuple[Floats, Floats, Floats], encoding: Encoding) -> Start:

@@ -172,14 +172,14 @@ class DropoutModel:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dropout(FittedModel):
-    """The fitted logit."""
+    """A fitted `DropoutModel`, which gives each row's probability of having the outcome."""
 
     model: DropoutModel
     fit: Fit | None  # None at the limit where the terms tell every row for certain, and so there is nothing to count
     row_weights: RowWeights
 
     def chance(self, block: Block) -> Floats:
-        """Each row's π."""
+        """Each row's π, its fitted probability of having the outcome."""
         if (fit := self.fit) is None:
             return self.model.observed(block).astype(float)
         return np.asarray(block.memo(self, lambda: special.expit(self.moves(block, fit.beta[None])[0, 0])))

@@ -86,9 +86,9 @@ def _recalibrate(earlier: Scorer, method: str, row_weights: RowWeights, source: 
 
 @dataclass(frozen=True, eq=False)
 class _DecileFeatures(Features):
-    """The encoded terms, and steps at the deciles of earlier scores.
+    """The features of a "deciles" recalibration: the encoded terms, and step functions at the earlier scores' deciles.
 
-    The steps are flat, so with the cuts held fixed nothing passes back through them.
+    The step functions are flat, so with the cuts held fixed no derivative passes back through them.
     """
 
     scorer: Scorer
@@ -110,7 +110,7 @@ class _DecileFeatures(Features):
 
 @dataclass(frozen=True, eq=False)
 class _RatioFeatures(_DecileFeatures):
-    """Those steps alone, with the earlier log-odds as an offset."""
+    """The features of a "ratio" recalibration: the decile step functions alone, with the earlier log-odds as offset."""
 
     @property
     def rests_on(self) -> tuple[FittedModel, ...]:
@@ -130,7 +130,10 @@ class _RatioFeatures(_DecileFeatures):
 
 @dataclass(frozen=True, eq=False)
 class _SplineFeatures(_DecileFeatures):
-    """A spline of each earlier predictor. Rows that are at the limit keep their scores and take no part in the fit."""
+    """The features of a "spline" recalibration: a natural spline of each earlier predictor.
+
+    Rows whose scores are at the limit keep them, and take no part in the fit.
+    """
 
     @property
     def rests_on(self) -> tuple[FittedModel, ...]:

@@ -20,7 +20,10 @@ _OTHERS_BESIDE_WHOLE, _OTHERS_BESIDE_FRACTION = 0.02, 0.1
 
 
 def broken_columns(recipe: Recipe, new: RowTally, least_surprise: float) -> Iterator[str]:
-    """Each such fault in words. `least_surprise` is minus the log of the chance below which a finding counts."""
+    """A description of each input that has become constant, was recoded, or has wild values.
+
+    `least_surprise` is minus the log of the chance below which a fault counts.
+    """
     fitted, subgroups = recipe.record, SavedSubgroups(recipe)
     assert fitted is not None
     places = np.flatnonzero([model is not None for model in recipe.models])
@@ -56,7 +59,7 @@ def _span(tally: NumberTally, word: str = "to") -> str:
 
 
 def _overall(tally: NumberTally, places: Ints) -> NumberTally:
-    """Of these subgroups together."""
+    """The tally of the subgroups at `places`, pooled into one."""
     n, means = tally.n[places], tally.mean[places]
     shares = n / max(n.sum(), 1)
     mean = shares @ means

@@ -61,7 +61,10 @@ def measured(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def _moments(side: NumberTally | LevelTally, sizes: Ints, places: Ints) -> dict[str, Floats]:
-    """For each row of the table. A factor with no level in a subgroup keeps one row there, which has no mean."""
+    """One side's mean, variance and count outside the fitted values, for each row of the comparison.
+
+    A factor with no level in a subgroup keeps one row there, which has no mean.
+    """
     n = side.n[places]
     if isinstance(side, NumberTally):
         mean, variance, outside = side.mean, side.variance, side.outside

@@ -48,7 +48,10 @@ def sources_of(recipe: Recipe) -> list[Input]:
 
 
 def drift(recipe: Recipe, frame: object, limit: float | None = None) -> pl.DataFrame | pl.LazyFrame:
-    """The table, which is lazy unless the rows are in memory. With a `limit`, they must pass the gate at once."""
+    """The table of `model.drift`, which is lazy unless the rows are in memory.
+
+    With a `limit`, the rows are read at once, and it is an error if they fail the gate.
+    """
     require_record(recipe)
     unused_names([column.source.label for column in recipe.by], ["term", *MEASURES], RENAME_BY)
     opened, catalogue = open_frame(frame)
@@ -113,7 +116,7 @@ def _tally(scorer: BatchScorer, counts: Input | None, query: pl.LazyFrame) -> Ro
 
 
 def tally_of(scorer: BatchScorer, batch: ScoredBatch, counts: Input | None) -> RowTally | None:
-    """The batch's share of the sums; None if it stands for no row."""
+    """The batch's `RowTally`, with its rows weighted by any `counts`; None if it stands for no row."""
     copies = None if counts is None else _copies(counts, batch.rows)
     if copies is not None and not copies.all():
         batch, copies = scorer.score(batch.rows.filter(copies > 0)), copies[copies > 0]

@@ -43,7 +43,7 @@ def failure(recipe: Recipe, new: RowTally, limit: float, absent: Sequence[str] =
 
 
 def warn_if_gross(recipe: Recipe, new: RowTally) -> None:
-    """Warn of what hardly happens without a fault, such as a change of units."""
+    """Warn of drift so large that it hardly happens without a fault, such as a change of units."""
     enough = new.rows.sum() + new.strangers >= _FEWEST_FOR_WARNING
     if not enough:
         return
@@ -62,7 +62,7 @@ def _listed(found: list[str]) -> str:
 
 
 def _compared(recipe: Recipe, new: RowTally) -> pl.DataFrame:
-    """The subgroups that have new rows, with the shares that are to be expected there."""
+    """The comparison for the subgroups that have new rows, with the usual shares of missing and outside values."""
     # Of new values that are like n earlier ones, a share of 2/(n + 1) lies beyond their range.
     by_chance = pl.when(pl.col("fitted_n") > 0).then(2 / (pl.col("fitted_n") + 1))
     table = compare(recipe, new).filter(pl.col("rows") > 0)
@@ -82,7 +82,7 @@ def _drifted(
     *,
     exact: bool,
 ) -> list[str]:
-    """What is past the limits and less likely than `chance`, in words.
+    """A description of each difference that is past the limits, and less likely than `chance`.
 
     Unless the limits are `exact`, an smd over all rows has an allowance too.
     """
@@ -104,9 +104,10 @@ def _drifted(
 
 
 def _pooled(table: pl.DataFrame) -> pl.DataFrame:
-    """Each term over all subgroups. The fit's side is weighted as the new rows are, so their mix does not count.
+    """The comparison with each term pooled over the subgroups.
 
-    A level has a share of 0 in the subgroups that lack it.
+    The fit's side is weighted as the new rows are, so that the mix of subgroups does not count. A level has a share of
+    0 in the subgroups that lack it.
     """
     n, rows = pl.col("n"), pl.col("rows")
     paired = n * (pl.col("fitted_n") > 0)
@@ -145,7 +146,7 @@ def _failures(
 
 
 def _size(count: str) -> pl.Expr:
-    """The size of one sample that tells as much as the comparison of the new rows with the fitted ones."""
+    """The harmonic size 1/(1/n + 1/fitted n): that of one sample that tells as much as the two compared."""
     return 1 / (1 / pl.col(count) + 1 / pl.col(f"fitted_{count}"))
 
 

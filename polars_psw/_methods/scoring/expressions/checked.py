@@ -66,7 +66,7 @@ def own_weight(tilt: Tilt, e: list[pl.Expr], group: pl.Expr) -> pl.Expr:
 
 
 def _checked_scores(recipe: Recipe, unseen: str) -> tuple[pl.Expr, list[pl.Expr]]:
-    """A struct for each row, and those of its fields that hold the groups' scores."""
+    """A struct expression for each row, and the fields that hold each group's score, which raise on a bad row."""
     require_parametric(recipe)
     subgroups = SavedSubgroups(recipe)
     if recipe.by:
@@ -80,7 +80,7 @@ def _checked_scores(recipe: Recipe, unseen: str) -> tuple[pl.Expr, list[pl.Expr]
 
 
 def _by_subgroups(recipe: Recipe, subgroups: SavedSubgroups, unseen: str) -> tuple[pl.Expr, list[pl.Expr], pl.Expr]:
-    """The struct, its scores, and why a row cannot be scored."""
+    """For a model with `by`: each row's struct, its score fields, and the reason why the row cannot be scored."""
     (place,) = fields("place", 1)
     codes = dict(zip(subgroups.factors, fields("code", len(subgroups.factors)), strict=True))
     row = pl.struct(named_fields("place", [subgroups.place()]))

@@ -37,7 +37,7 @@ def problem(
 
 
 def treatment_part(recipe: Recipe) -> TermPart:
-    """What reads the treatment column, as a factor of the values that the fit found."""
+    """The `TermPart` that reads the treatment column, as a factor of the values that the fit found."""
     if recipe.treatment.expr is None:
         remedy = Message(
             "or ask for no ", Option("estimand"), InPython(" and use model.propensity().psw.weight(treatment)"), "."
@@ -57,7 +57,7 @@ def group_code(recipe: Recipe) -> pl.Expr:
 
 
 def group_of(recipe: Recipe, unseen: str) -> pl.Expr:
-    """`group_code`, with the checks of each row."""
+    """Each row's group code, as an expression that raises on a treatment value that fails its checks."""
     row = pl.struct(group=group_code(recipe), problem=problem([(treatment_part(recipe), recipe.treatment)], unseen))
     checked = refusing_plainly(pl.field("group"), pl.field("problem"))
     return row.struct.with_fields(group=checked).struct.field("group")
@@ -100,7 +100,7 @@ class TypeFault:
 
 
 def type_fault(part: TermPart, source: Input, dtype: pl.DataType) -> TypeFault | None:
-    """None if the type is of the fitted kind."""
+    """The `TypeFault` of an input that has this type; None if the type is of the fitted kind."""
     kind = kind_of(part, source)
     if kind is None or cs.expand_selector({"x": dtype}, kind.types):
         return None
@@ -120,7 +120,7 @@ def type_fault(part: TermPart, source: Input, dtype: pl.DataType) -> TypeFault |
 
 
 def _checks(part: TermPart, source: Input, unseen: str, no_own_level: pl.Expr | None) -> list[_Check]:
-    """What a row must pass for this input."""
+    """The checks that a row's value of this input must pass: its type, and that it is finite or a known level."""
     x = values_of(source)
     kind = kind_of(part, source)
     label = source.label
@@ -148,7 +148,7 @@ def _checks(part: TermPart, source: Input, unseen: str, no_own_level: pl.Expr | 
 
 
 def values_of(source: Input) -> pl.Expr:
-    """The input as new rows have it."""
+    """The expression for an input's raw values in new rows. One that looks at other rows is refused."""
     assert source.expr is not None
     if not source.by_row:
         raise DataError(
@@ -160,7 +160,10 @@ def values_of(source: Input) -> pl.Expr:
 
 
 def _seconds(x: pl.Expr) -> pl.Expr:
-    """`dt.total_seconds` fails on another type while the query is planned, before a check can name the column."""
+    """A Duration in seconds, computed from its physical value.
+
+    `dt.total_seconds` fails on another type while the query is planned, before a check can name the column.
+    """
     dtype = pl.dtype_of(x)
     ticks_in_a_second = (
         pl.when(dtype.matches(cs.duration("ms"))).then(1e3).when(dtype.matches(cs.duration("us"))).then(1e6)

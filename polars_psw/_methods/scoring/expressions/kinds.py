@@ -88,7 +88,7 @@ def has_type(x: pl.Expr, types: cs.Selector) -> pl.Expr:
 
 
 def kind_of(part: TermPart, source: Input) -> TypeKind | None:
-    """What an input was fitted on. None for a factor that had nothing but nulls."""
+    """The kind of type that an input was fitted on; None for a factor that had nothing but nulls."""
     if source.reading is not None:
         return _KINDS[source.reading]
     levels = [level for level in part.levels if level is not None]
@@ -117,7 +117,9 @@ def _temporal_kind(levels: Sequence[Level]) -> TypeKind | None:
 
 
 def _whole_numbers_for(levels: Sequence[Level]) -> StandIn | None:
-    """Integers, if some level is one. A number that a level spells in another way, as 7 is in "007", is in doubt.
+    """The rule by which integers stand in for text levels, if some level spells an integer; otherwise None.
+
+    A number that a level spells in another way, as 7 is in "007", is in doubt.
 
     Levels that all have two digits leave no doubt, and are what folders such as `month=09` gave to earlier models.
     """

@@ -44,7 +44,7 @@ class SubgroupScoring:
     value: Callable[[TermPart], pl.Expr]
 
     def scores(self, row: pl.Expr) -> tuple[pl.Expr, list[pl.Expr]]:
-        """The struct `row` with more fields, and their scores for each group."""
+        """The struct `row` with the score fields added, and the expression for each group's score."""
         first, models = self.recipe.first, self.recipe.models
         cut = first.cut
         if cut is not None and cut.gamma is not None:
@@ -78,7 +78,7 @@ class SubgroupScoring:
         columns = [self._columns(forms, i) for i in range(len(example.numeric))]
         numbers = [reduce(mul, combination) for combination in itertools.product(*columns)] if columns else [None]
 
-        # Each subgroup has a run of the table: a 0 for the reference, then its cells. Without factors it has one entry.
+        # Each subgroup has a slice of the table: 0 for the reference, then its cells. Without factors it has one entry.
         lead = 1 if example.factors else 0
         sizes = [self._level_counts(part) - 1 for part in example.factors]
         cells = np.prod(sizes, axis=0) if sizes else np.ones(len(self.recipe.models), dtype=int)
@@ -101,7 +101,10 @@ class SubgroupScoring:
         return np.array([max(1, len(levels)) for levels in SavedSubgroups(self.recipe).levels(factor.key)])
 
     def _cell(self, factors: list[TermPart], sizes: list[Any]) -> pl.Expr:
-        """As `FittedTerm.cell`, where each subgroup has its own number of levels."""
+        """Each row's cell among the factors' level combinations, or 0 if any is at its reference level.
+
+        It is numbered as in `FittedTerm.cell`, but each subgroup has its own number of levels.
+        """
         codes = [self.value(part) for part in factors]
         if len(codes) == 1:
             return codes[0]
@@ -124,7 +127,10 @@ class SubgroupScoring:
         return [x if example.power == 1 else x.pow(example.power)]
 
     def _powers(self, x: pl.Expr, knots: list[tuple[float, ...]]) -> list[pl.Expr]:
-        """The columns that `natural_pieces` combines. A subgroup with fewer knots repeats its last."""
+        """A spline's columns: powers of x clipped to each span between knots, which `natural_pieces` combines.
+
+        A subgroup with fewer knots repeats its last.
+        """
         most = max(1, *map(len, knots))
         padded = np.array([[*own, *(own[-1:] or [0.0]) * (most - len(own))] for own in knots], dtype=float).T
         columns = [(x - self._own(padded[0])).clip(None, 0.0), (x - self._own(padded[-1])).clip(0.0, None)]
@@ -170,7 +176,7 @@ def _like_terms(stages: list[Stage | None]) -> list[dict[int, _OwnTerm]]:
 
 
 def _spans(terms: list[FittedTerm]) -> Iterator[tuple[Hashable, slice]]:
-    """For each term: what is the same for it in every subgroup, and where its coefficients are."""
+    """For each term: a key that identifies it in every subgroup, and the slice of its coefficients."""
     repeats: Counter[Hashable] = Counter()  # two splines of one column look alike
     start = 1
     for term in terms:
@@ -181,7 +187,10 @@ def _spans(terms: list[FittedTerm]) -> Iterator[tuple[Hashable, slice]]:
 
 
 def _in_powers(form: _OwnTerm, widths: list[int]) -> Floats:
-    """The coefficients (predictors × numbers × cells), where each spline has so many columns of `_powers`."""
+    """A term's coefficients (predictors × numbers × cells), with each spline's rewritten for `_powers`.
+
+    `widths` gives the number of columns of each numeric part.
+    """
     term, values = form.term, form.coefficients
     own = [max(1, len(part.knots) - 1) for part in term.numeric]
     values = values.reshape(len(values), *own, term.cells)

@@ -49,7 +49,7 @@ LINKS: dict[str, Callable[[list[pl.Expr]], list[pl.Expr]]] = {
 
 
 def scores(model: SubgroupModel, groups: int, value: Callable[[TermPart], pl.Expr]) -> tuple[pl.Expr, list[pl.Expr]]:
-    """A struct for each row, and its fields' scores for each group. `value` reads a part's input."""
+    """A struct expression for each row, and each group's score from its fields. `value` reads a part's input."""
     stages = model.all_stages
     row = added([_shares(bundle, value, groups, len(stages)) for bundle in _bundles(stages, groups)])
 
@@ -67,7 +67,7 @@ def through_stages(
     predictors: Callable[[int, list[pl.Expr], list[pl.Expr]], list[pl.Expr]],
     cut: Cut | None,
 ) -> tuple[pl.Expr, list[pl.Expr]]:
-    """The struct with the last stage's scores, and those scores. They are null where `cut` refuses the first's.
+    """The struct after every stage, and the last stage's scores, which are null where `cut` trims by the first's.
 
     `predictors` gives a stage's linear predictors, from its number and the scores and predictors of the one before.
     """
@@ -202,7 +202,7 @@ def recalibrated(own: pl.Expr, method: str, k: int, e: list[pl.Expr], floor: flo
 
 
 def added(terms: Sequence[pl.Expr]) -> pl.Expr:
-    """Added in pairs, so that a model of thousands of terms is not an expression thousands deep."""
+    """The sum of the expressions, added in pairs so that thousands of terms do not nest thousands deep."""
     half = len(terms) // 2
     return added(terms[:half]) + added(terms[half:]) if half else terms[0]
 
@@ -212,7 +212,7 @@ def _names(prefix: str, count: int) -> list[str]:
 
 
 def fields(prefix: str, count: int) -> list[pl.Expr]:
-    """So many private fields of the struct in hand."""
+    """Expressions for `count` private fields of the enclosing struct, named by the prefix and a number."""
     return [pl.field(name) for name in _names(prefix, count)]
 
 

@@ -19,7 +19,7 @@ class SavedSubgroups:
 
     @cached_property
     def covariates(self) -> dict[str, tuple[TermPart, Input]]:
-        """What reads each input. A factor has the levels of all subgroups."""
+        """Each covariate's `TermPart` and `Input`, by its key. A factor has the levels of all subgroups."""
         recipe, found = self._recipe, {}
         for key, source in recipe.inputs.items():
             part = recipe.first.parts[key]
@@ -30,7 +30,7 @@ class SavedSubgroups:
 
     @cached_property
     def by(self) -> list[tuple[TermPart, Input]]:
-        """What reads each of the columns that make the subgroups."""
+        """The `TermPart` and `Input` of each column of `by`."""
         return [(_factor("", column.source, column.levels), column.source) for column in self._recipe.by]
 
     @property

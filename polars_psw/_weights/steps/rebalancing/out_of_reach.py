@@ -20,14 +20,16 @@ _SHOWN = 4
 
 
 def with_every_level(encoding: Encoding) -> Encoding:
-    """The same terms in their own units, as the balance table has them."""
+    """The encoding's terms in their own units and with every level of each factor, as the balance table has them."""
     return Encoding([replace(term, first_level=0) for term in encoding.terms])
 
 
 def out_of_reach(
     before: Weights, aim: TargetMeans, group: int, direction: Floats, name: Name, estimand: str, modelled: bool | None
 ) -> Plan[FitError]:
-    """The error for the group of this code and name. Along `direction` its rows fall short.
+    """The error for a group that cannot reach the target's means, which names the terms at fault.
+
+    `group` is its code and `name` its name. Along `direction` its rows fall short.
 
     `modelled` says whether the score model has every rebalanced term. It is None unless that model is a regression.
     """
@@ -84,7 +86,10 @@ def _ranges(
 
 
 def _pulls(encoding: Encoding, plain: Encoding, direction: Floats, spans: Floats) -> Floats:
-    """How much each column of `plain` has to do with a direction in the coefficients of `encoding`."""
+    """Each column's part in a `direction` of the coefficients of `encoding`: |raw coefficient| × the column's span.
+
+    The result has an entry for each column of `plain`.
+    """
     by_name = dict(zip(encoding.names, np.abs(encoding.conditioning.to_raw(direction)), strict=True))
     return np.asarray(np.array([by_name.get(name, 0.0) for name in plain.names]) * spans)
 
@@ -115,7 +120,10 @@ def _impossible_shares(aim: TargetMeans, plain: Encoding) -> FitError | None:
 
 
 def _remedy(aim: TargetMeans, estimand: str, modelled: bool | None, *, of_levels: bool) -> Remedy:
-    """Overlap weights give no weight to rows that a group has none like, but only if a regression sees their terms."""
+    """The advice for a target that is out of reach.
+
+    Overlap weights give no weight to rows that a group has none like, but only if a regression sees their terms.
+    """
     merge = ", merge rare levels" if of_levels else ""
     if aim.source == "given":
         units = "" if aim.covariance is not None else " Check their units."

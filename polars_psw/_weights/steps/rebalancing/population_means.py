@@ -49,7 +49,10 @@ def terms_with_means(means: dict[str, float], terms: Sequence[FittedTerm], *, in
 
 
 def _refuse_gaps(means: dict[str, float], named: Sequence[FittedTerm]) -> None:
-    """A known mean is that of real values, but a term's own would also count the rows in which it is missing."""
+    """Refuse a mean that is given for a covariate with missing values.
+
+    A known mean is that of recorded values, but the term's own would also count the rows in which it is missing.
+    """
     for part in (part for term in named for part in term.parts if part.kind != "flag"):
         share = means.get(f"{part.label}={level_name(None)}")
         if (part.fill is not None and share != 0) or (None in part.levels and share is None):
@@ -67,7 +70,7 @@ def _refuse_gaps(means: dict[str, float], named: Sequence[FittedTerm]) -> None:
 
 
 def aim_at_means(means: dict[str, float], encoding: Encoding) -> TargetMeans:
-    """The step to known means. The `encoding` has every level, and is centred and scaled but not mixed."""
+    """The `TargetMeans` for known means. The `encoding` has every level, and is centred and scaled but not mixed."""
     found = np.array([1.0, *(means.get(name, np.nan) for name in encoding.names[1:])])
     dense, conditioning = slice(encoding.dense_width), encoding.conditioning
     found[dense] = (found[dense] - conditioning.centre) * conditioning.scale
@@ -103,7 +106,9 @@ class Members:
         return cls(query=query, columns=columns, by=by, missing=roles.missing, flags=flags)
 
     def aim(self, encoding: Encoding, key: pl.DataFrame) -> TargetMeans:
-        """Their weighted means m, and the covariance Σv²(x − m)(x − m)′/(Σv)². `key` holds the subgroup's `by`.
+        """The members' weighted means m, with their covariance Σv²(x − m)(x − m)′/(Σv)², as `TargetMeans`.
+
+        `key` holds the subgroup's values of `by`.
 
         A row that stands for c members has their total weight v, and so adds v²/c to the sum.
         """
@@ -134,7 +139,7 @@ class Members:
         )
 
     def _batches(self, key: pl.DataFrame) -> Iterator[pl.DataFrame]:
-        """The rows that count, once their values have been checked."""
+        """Batches of the subgroup's members that have weight, with their values checked."""
         query = self.query
         for column in self.by:
             query = query.filter(pl.col(column.key).cast(pl.String).eq_missing(_spelled(key[column.key], query)))
@@ -191,7 +196,10 @@ class Members:
 
 
 def _stacked_by(frame: pl.LazyFrame, catalogue: Catalogue, roles: Roles) -> list[Column]:
-    """The design's `imputation`, if the frame has several sets by it. Any other stack would pass for more members."""
+    """The design's `imputation` column, in a list, if the frame holds several imputed data sets by it.
+
+    Imputed data sets under another column are refused, since they would pass for more members.
+    """
 
     def has_several(given: Given) -> bool:
         with watching(frame):

@@ -65,7 +65,7 @@ class Rebalancer:
         )
 
     def _fit_group(self, tilting: Tilting[Block], aim: TargetMeans, start: Floats, sampled: Floats | None) -> Plan[Fit]:
-        """`sampled` is X′WX over a sample of the group, if there are many rows."""
+        """Solve one group's exponential tilt. `sampled` is X′WX over a sample of the group, if there are many rows."""
         free, steer = aim.wanted, None
         if sampled is not None and well_conditioned(sampled[np.ix_(free, free)], 1e4):
             steer = sampled * (tilting.weight / sampled[0, 0])  # terms that are independent there are so in the whole

@@ -24,9 +24,9 @@ from polars_psw._weights.weighting import Weights
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TargetMeans:
-    """The terms to balance, and whose means they are to have.
+    """The terms to balance, and the means that each group is to reach.
 
-    That is the target population's rows, or all groups pooled under their weights, or else means that are given.
+    The means are those of the target population's rows, or of all groups pooled under their weights, or are given.
     """
 
     encoding: Encoding
@@ -42,7 +42,7 @@ class TargetMeans:
         return np.ones(self.encoding.width, dtype=bool) if self.means is None else ~np.isnan(self.means)
 
     def weights(self, before: Weights, block: Block) -> Floats:
-        """Each row's t."""
+        """Each row's weight t in the target's means; 0 if the means are given."""
         if self.source == "given":
             return np.zeros(block.height)
         return before.population(block) if self.source == "rows" else before.weights(block)
@@ -73,7 +73,10 @@ class Rebalancing(Weights, FittedModel):
         return self.matrix(block).times(beta)
 
     def factors(self, block: Block) -> Floats:
-        """What this and any earlier rebalancing would multiply each row's weight by, in each group (groups × rows)."""
+        """The factor by which this and any earlier rebalancing would multiply a row's weight, in each group.
+
+        The shape is groups × rows.
+        """
         own = np.exp(self.predictors(block))
         return own * self.before.factors(block) if isinstance(self.before, Rebalancing) else own
 
@@ -120,7 +123,7 @@ class Rebalancing(Weights, FittedModel):
         return self.aim.encoding.matrix(block)
 
     def targeted(self, block: Block) -> Floats:
-        """ρ_g·t (groups × rows)."""
+        """Each row's weight in the target, scaled to each group's total: ρ_g·t (groups × rows)."""
         return block.memo((self, "targeted"), lambda: self.ratios[:, None] * self.aim.weights(self.before, block))
 
     def residuals(self, block: Block) -> Floats:
@@ -172,7 +175,7 @@ class GroupTotals(FittedModel):
         return np.asarray(np.eye(self.size)[:, :, None] * self.rebalancing.targeted(block))
 
     def leverage(self, block: Block, rows: Ints | None = None) -> Floats:
-        """None of its own: the intercept of the tilt has it already."""
+        """Zero for every row, since the tilt's intercept already counts this leverage."""
         return np.zeros(block.height if rows is None else len(rows))
 
     def solve(self, derivative: Floats) -> Floats:
