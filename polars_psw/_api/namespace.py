@@ -29,7 +29,7 @@ class FrameNamespace(Generic[F]):
     def design(
         self, treatment: IntoColumn, covariates: Covariates | None = None, **options: Unpack[DesignOptions]
     ) -> Design[F]:
-        """A design on this frame, which fits the scores once and answers every question from them.
+        """A design on this frame, which fits the scores once and uses them for every result.
 
         Parameters
         ----------

@@ -54,9 +54,9 @@ class WarningLog:
         """Record a warning about some rows. It is skipped if every key in `once` has been recorded before."""
         if once is None or not self._said.issuperset(once):
             self._said.update(once or [])
-            noted = LoggedWarning(code=code, where=where, message=Message(message))
-            self.history[noted] = None
-            self._pending.setdefault(code, {}).setdefault(noted.message, {})[where] = None
+            logged = LoggedWarning(code=code, where=where, message=Message(message))
+            self.history[logged] = None
+            self._pending.setdefault(code, {}).setdefault(logged.message, {})[where] = None
 
     def add_failure(self, where: Where, failure: FitError) -> None:
         """Record the warning that some rows have no results because their fit failed."""

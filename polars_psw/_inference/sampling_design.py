@@ -55,10 +55,10 @@ def _count(roles: Roles, columns: Sequence[Column]) -> Plan[pl.DataFrame]:
     keys = list(dict.fromkeys(column.key for column in [*columns, *filter(None, [roles.imputation])]))
     frequency = roles.frequency and roles.frequency.key
 
-    def of_run(block: Block) -> Counts:
+    def of_block(block: Block) -> Counts:
         return Counts(block.select(keys), keys, block.series(frequency) if frequency else None)
 
-    counts = yield from total(of_run, whole=True)
+    counts = yield from total(of_block, whole=True)
     return counts.table.with_columns(pl.lit(0).alias(_ONE_STRATUM))
 
 

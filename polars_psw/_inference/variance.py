@@ -165,7 +165,7 @@ class VarianceEstimator:
     ) -> Plan[_Spread]:
         """The spread of the weight in these rows, from one pass that also checks the weights."""
         run = self.run
-        bases = {
+        weighted = {
             estimate.weighted_groups.key: estimate.weighted_groups for estimate in estimates if estimate.weighted_groups
         }
         # The weights are checked as a whole, and so not for an estimate from one bin of the score.
@@ -180,10 +180,10 @@ class VarianceEstimator:
             checks += [check_learned_balance(run, fitted, weighting) for weighting in unadjusted]
         checks += [check_events(run, fitted, self.method, e.weighted_groups) for e in estimates if e.weighted_groups]
         plans: list[Plan[Any]] = [occupancy(self._design(fitted), fitted)]
-        plans += [*(shares_of(weighted_groups, clusterings) for weighted_groups in bases.values()), *checks]
+        plans += [*(shares_of(weighted_groups, clusterings) for weighted_groups in weighted.values()), *checks]
         occupied, *found = yield from together(plans)
-        shares = dict(zip(bases, found[: len(bases)], strict=True))
-        for key, weighted_groups in bases.items():
+        shares = dict(zip(weighted, found[: len(weighted)], strict=True))
+        for key, weighted_groups in weighted.items():
             if weighted_groups.among is None:
                 check_size(run, fitted, weighted_groups.weighting, shares[key])
         return _Spread(df=occupied[0], units=occupied[1], shares=shares)

@@ -146,6 +146,7 @@ class DesignState:
             (_, n_missing), rare = yield from both(checks, find_rare_flags(new))
             data.n_missing.update(n_missing)
             data.rare.update(rare)
+        yield from enforce([rule for step in self.steps for rule in step.rules], considered(self.roles))
         return data
 
 

@@ -12,6 +12,7 @@ from polars_psw._base.warning_log import Where
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.data_summary import DataSummary, Subgroup
 from polars_psw._data.encoding.groups import needs_every_group
+from polars_psw._data.encoding.inspection import Rule
 from polars_psw._data.selection import Domain, RowFilter
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._numeric.plan import Plan, attempt, finished, together
@@ -90,6 +91,11 @@ class Step(ABC):
     def description(self) -> str:
         """The step in words, to follow "the weights were" in a design's `repr` and in the methods of its report."""
         return f"changed by the step {type(self).__name__}"
+
+    @property
+    def rules(self) -> Sequence[Rule]:
+        """What the values of its columns must meet, such as being 0 or 1. They are checked before any fit."""
+        return ()
 
     def is_needed(self, targets: Sequence[Target]) -> bool:
         """Whether it changes anything under these estimands."""

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -63,6 +63,9 @@ class MultipliedWeights(Weights):
 
     before: Weights
 
+    # A row whose factor is 0 would still count in `n`, in outcome models and in the model of dropout.
+    may_be_zero: ClassVar[bool] = False
+
     @abstractmethod
     def factors(self, block: Block) -> Floats:
         """Each row's factor."""
@@ -83,7 +86,14 @@ class MultipliedWeights(Weights):
     def weights(self, block: Block) -> Floats:
         def compute() -> Floats:
             before = self.before.weights(block)
-            return np.where(before != 0, before * self.factors(block), 0.0)
+            factors = np.where(before != 0, self.factors(block), 1.0)
+            if not (factors.min() >= 0 if self.may_be_zero else factors.min() > 0) or factors.max() == np.inf:
+                raise DataError(
+                    f"A step must multiply each weight by a finite number above 0, but {type(self).__name__} has "
+                    f"factors from {factors.min():.6g} to {factors.max():.6g}. Correct the columns that it reads.",
+                    code="invalid_values",
+                )
+            return np.asarray(before * factors)
 
         return block.memo(self, compute)
 

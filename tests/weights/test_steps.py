@@ -9,6 +9,7 @@ import pytest
 from helpers import ROW, X, fails, numbers, same, simulate
 
 import polars_psw as psw
+from polars_psw._data.encoding.inspection import negative_rule
 from polars_psw._numeric.plan import finished
 from polars_psw._spec.columns import Column
 from polars_psw._weights.step import WeightStep
@@ -32,6 +33,10 @@ class Multiply(WeightStep):
     @property
     def columns(self):
         return [self.column]
+
+    @property
+    def rules(self):
+        return [negative_rule(self.column, "A multiplier", "Correct it.")]
 
     def multiply(self, run, fitted, target, before, sample):
         return finished(TimesColumn(before=before, key=self.column.key))
@@ -97,3 +102,12 @@ def test_it_is_told_of_and_never_left_out_of_a_saved_model(toy, tmp_path):
     assert "The weights were then multiplied by a column." in (tmp_path / "report.html").read_text("utf-8")
     with fails("unsupported", "would not be multiplied by a column"):
         design.fit()
+
+
+def test_a_factor_must_be_above_zero(toy):
+    with fails("invalid_values", "A multiplier.*'b'"):
+        multiplied(psw.Design(toy, "z", "a"), "b").weights()
+    with fails("invalid_values", "factors from 0 to 1"):
+        multiplied(psw.Design(toy, "z", X), "yes").wate("y")
+    with fails("invalid_values", "factors from nan"):
+        multiplied(psw.Design(toy.with_columns(w=pl.when(ROW > 0).then("w")), "z", X, missing="indicator")).weights()

@@ -71,9 +71,9 @@ class LocalSource(Source):
                 progress.advance(block.height)
                 continue
             self._small = None
-            for run in self._held_rows(selection, batch, order).split(MOST_ROWS):
-                sums.visit([(selection, run)])
-                progress.advance(run.height)
+            for block in self._held_rows(selection, batch, order).split(MOST_ROWS):
+                sums.visit([(selection, block)])
+                progress.advance(block.height)
 
     def _small_block(self, selection: RowFilter, batch: Batch) -> Block | None:
         """The rows of a small subgroup among many, as one block that serves pass after pass and needs no store."""

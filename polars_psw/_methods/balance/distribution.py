@@ -134,7 +134,7 @@ def weights(state: DesignState, wanted: Sequence[estimands.Estimand], bins: int)
             return together(_counts(run, fitted, x, np.linspace(0, end, bins + 1)) for (x, _), end in pairs)
 
         blank = _between(np.array([0.0, 1.0]), None)
-        table = _frame(run, _runs(targets), each_subgroup(run, ask, targets), blank=blank, name="n")
+        table = _frame(run, _labels(targets), each_subgroup(run, ask, targets), blank=blank, name="n")
         return Result.of(run, table.with_columns(pl.col("n").round().cast(pl.Int64)))
 
 
@@ -198,7 +198,7 @@ def _numbers(run: Run, targets: Targets, column: Column, bins: int) -> Distribut
     absent = each_subgroup(run, lambda fitted: total(partial(_absent, fitted.scored.row_weights, x)))
     return Distribution.of(
         run,
-        _frame(run, _runs(targets), answers, blank=_between(edges, None), name="share"),
+        _frame(run, _labels(targets), answers, blank=_between(edges, None), name="share"),
         column=column.label,
         dtype=column.given.dtype,
         numeric=True,
@@ -216,7 +216,7 @@ def _levels(run: Run, targets: Targets, column: Column) -> pl.DataFrame:
         return [_Bars(bins, heights) for heights in np.stack([shares.get(level, none) for level in order], axis=-1)]
 
     found = [bars(shares) if shares else None for shares in answers]
-    return _frame(run, _runs(targets), found, blank=_Bars(bins, None), name="share")
+    return _frame(run, _labels(targets), found, blank=_Bars(bins, None), name="share")
 
 
 def _relative_weights(run: Run, fitted: SubgroupFit, target: estimands.Target) -> Plan[tuple[RowValues, float]]:
@@ -319,7 +319,7 @@ def _averaged(sets: Sequence[_Bars]) -> _Bars:
     return _Bars(sets[0].bins, np.mean([bars.heights for bars in sets if bars.heights is not None], axis=0))
 
 
-def _runs(targets: Targets) -> list[dict[str, Any]]:
+def _labels(targets: Targets) -> list[dict[str, Any]]:
     return [{"estimand": target.name} for target in targets]
 
 

@@ -92,4 +92,4 @@ def _warning(y: Column, treatment: Column, culprit: Column) -> Message:
     consequence = Consequence("The groups are then no longer balanced, and the estimate is likely to be biased. ")
     product = Option("dropout.covariates", Function("interact", Name("column", treatment.label), "covariates"))
     remedy = Remedy("Let the group interact with the covariates, as in ", product, ", or add ", Option("augment", True))
-    return Message(finding, consequence, remedy, Remedy(" where the question takes it."))
+    return Message(finding, consequence, remedy, Remedy(" where the method takes it."))

@@ -205,7 +205,7 @@ def _gaps(state: DesignState) -> Gaps:
     assert state.data is not None
     roles = first.roles
     gappy = [column for column in roles.values if first.data.n_missing[column]]
-    gappy += [column for column in state.roles.rebalancing_columns if state.data.n_missing[column]]
+    gappy += [column for column in state.step_columns if state.data.n_missing[column]]
     indispensable = [roles.treatment, *roles.scores]
     kept = [column for column in gappy if roles.missing == "indicator" and column not in indispensable]
     return Gaps(

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from polars_psw._data.encoding.data_summary import DataSummary, Subgroup
-from polars_psw._spec.terms import columns_of
 from polars_psw._weights.state import DesignState
 from polars_psw._weights.step import SubgroupFit
 
@@ -61,7 +60,7 @@ def _with_a_group(subgroups: Sequence[Subgroup]) -> int:
 
 def _unusable(state: DesignState) -> list[Reason]:
     roles = state.roles
-    needed = [*roles.scores, *columns_of(roles.balanced_terms)] if roles.missing == "drop" else roles.scores
+    needed = [*roles.scores, *roles.covariates, *state.step_columns] if roles.missing == "drop" else roles.scores
     reasons: list[Reason] = []
     if any(_data_summary(state).n_missing[column] for column in needed):
         reasons.append("missing")

@@ -8,7 +8,7 @@ from polars_psw._base.messages import Message, Part
 from polars_psw._base.warning_log import FilteredLog, LoggedWarning, WarningLog, Where
 
 # These come when something is fitted or checked. A report does that anew, but the user has to hear them only once.
-_NOTED_ONCE = (
+_GIVEN_ONCE = (
     "numbers_as_text", "similar_labels", "tied_knots", "heavy_trim", "separation", "matching_ignored",
     "replicate_weights", "imputation",
 )  # fmt: skip
@@ -29,7 +29,7 @@ class Transcript(FilteredLog):
 
     def __init__(self, warnings: WarningLog) -> None:
         super().__init__(warnings, None)
-        self._heard = {noted.message for noted in warnings.history}
+        self._heard = {logged.message for logged in warnings.history}
         self._topic: str | None = None
         self._topics: dict[LoggedWarning, dict[str | None, None]] = {}
 
@@ -43,19 +43,19 @@ class Transcript(FilteredLog):
             self._topic = None
 
     def add(self, code: str, where: Where, message: Part, once: list[Hashable] | None = None) -> None:
-        noted = LoggedWarning(code=code, where=where, message=Message(message))
-        self._topics.setdefault(noted, {})[self._topic] = None
-        if code not in _NOTED_ONCE or noted.message not in self._heard:
+        logged = LoggedWarning(code=code, where=where, message=Message(message))
+        self._topics.setdefault(logged, {})[self._topic] = None
+        if code not in _GIVEN_ONCE or logged.message not in self._heard:
             super().add(code, where, message, once)
 
     def cautions(self, matching: WarningLog | None) -> list[Caution]:
         """The report's warnings, after those of any `matching`. Those that differ only in their rows are merged."""
         earlier = list(matching.history) if matching else []
-        found = {noted: {None: None} for noted in earlier} | self._topics
+        found = {logged: {None: None} for logged in earlier} | self._topics
         merged: dict[tuple[str, Message, tuple[str, ...]], list[Where]] = {}
-        for noted, topics in found.items():
+        for logged, topics in found.items():
             own = () if None in topics else tuple(filter(None, topics))
-            merged.setdefault((noted.code, noted.message, own), []).append(noted.where)
+            merged.setdefault((logged.code, logged.message, own), []).append(logged.where)
         return [
             Caution(code=code, message=message, topics=topics, wheres=tuple(wheres))
             for (code, message, topics), wheres in merged.items()

@@ -218,6 +218,7 @@ class EffectMethods:
         """The names of the fitted steps, beside the score model, that the standard errors allow for."""
         outcomes = self.findings.outcomes
         steps = {
+            "any model of the further steps": self._facts.other_steps,
             "the tilting": self._is_tilted,
             "the outcome model": outcomes and outcomes.augment and not outcomes.augment.learner,
             "the dropout model": outcomes and outcomes.dropout is not None,

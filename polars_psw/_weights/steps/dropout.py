@@ -107,6 +107,8 @@ class _DropoutWeights(MultipliedWeights):
 
     dropout: "Dropout"
 
+    may_be_zero = True  # the outcome's estimators know which rows have it
+
     def factors(self, block: Block) -> Floats:
         return self.dropout.factors(block)
 

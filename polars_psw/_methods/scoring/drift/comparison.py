@@ -28,7 +28,7 @@ def compare(recipe: Recipe, new: RowTally) -> pl.DataFrame:
     labels = [*(source.label for source in recipe.inputs.values()), *recipe.score_names()]
     numbers = iter(distinct([*(s.label for s in recipe.inputs.values() if s.reading), *recipe.score_names()]))
     sides = zip([*fitted.inputs, *fitted.scores], [*new.inputs, *new.scores], strict=True)
-    runs: list[dict[str, Any]] = []
+    pieces: list[dict[str, Any]] = []
     for i, (label, (before, now)) in enumerate(zip(labels, sides, strict=True)):
         if isinstance(now, LevelTally):
             levels = [[level for level in own if level is not None] for own in subgroups.levels(keys[i])]
@@ -38,12 +38,14 @@ def compare(recipe: Recipe, new: RowTally) -> pl.DataFrame:
             sizes = np.ones(size, dtype=int)
             terms = [next(numbers)] * size
         places = np.repeat(np.arange(size), np.maximum(sizes, 1))
-        run = {"place": places, "term": terms, "input": [i] * len(terms), "column": [label] * len(terms)}
+        piece = {"place": places, "term": terms, "input": [i] * len(terms), "column": [label] * len(terms)}
         for prefix, whole, side in (("fitted_", fitted, before), ("", new, now)):
             found = {"rows": whole.rows[places], "n": side.n[places]} | _moments(side, sizes, places)
-            run |= {prefix + name: values for name, values in found.items()}
-        runs.append(run)
-    table = pl.DataFrame({name: np.concatenate([run[name] for run in runs]) for name in runs[0]}, nan_to_null=True)
+            piece |= {prefix + name: values for name, values in found.items()}
+        pieces.append(piece)
+    table = pl.DataFrame(
+        {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}, nan_to_null=True
+    )
     has_fit = np.array([model is not None for model in recipe.models])
     return table.filter(has_fit[table["place"].to_numpy()]).sort("place", maintain_order=True)
 
