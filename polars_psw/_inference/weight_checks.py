@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from polars_psw._base.messages import Consequence, Method, Name, Option, Remedy, count, count_rows, name_list, say
+from polars_psw._base.messages import (
+    Consequence,
+    InPython,
+    Method,
+    Name,
+    Option,
+    Remedy,
+    count,
+    count_rows,
+    name_list,
+    say,
+)
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._inference.shares import Shares
@@ -162,6 +173,7 @@ def check_learned_balance(run: Run, fitted: SubgroupFit, weighting: Weighting) -
         remedy = Remedy(
             "Use ",
             Method("rebalance"),
+            InPython("() on the design"),
             ", add an outcome model with ",
             Option("augment", True),
             ", or use the logistic model.",
