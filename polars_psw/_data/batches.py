@@ -1,7 +1,7 @@
 """Batches, which hold a source's columns, and blocks, which are the rows of a batch that a task sees."""
 
 import threading
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -49,6 +49,7 @@ class Batch:
         self.height = height
         self.in_pieces = False  # many small blocks will be taken from it, for which a call to Polars each is too slow
         self.ready: dict[Hashable, Block] = {}  # by the keys of selections: blocks with some work done, for one visit
+        self.side_by_side: list[tuple[list[str], Floats]] = []  # columns that are the rows of one array, by their keys
         self._numbers: dict[str, NDArray[Any]] = {}
         self._shared: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
@@ -139,6 +140,17 @@ class Block:
         if self.batch.in_pieces:
             return self.batch.numbers(key)[self.index]
         return _numbers(self.series(key))
+
+    def stored_together(self, keys: Collection[str]) -> tuple[list[str], Floats] | None:
+        """Those of these columns that are consecutive rows of one array, and that array; None if it needs a copy."""
+        if not isinstance(self.rows, range) or self.height != self.batch.height:
+            return None
+        for stored, array in self.batch.side_by_side:
+            places = [place for place, key in enumerate(stored) if key in keys]
+            if places and places[-1] - places[0] == len(places) - 1:
+                span = slice(places[0], places[-1] + 1)
+                return stored[span], array[span]
+        return None
 
     def gaps(self, key: str, *, numeric: bool) -> int:
         """How many of a column's values are null, or NaN if it is `numeric`."""

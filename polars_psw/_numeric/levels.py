@@ -62,6 +62,10 @@ class SparseLevels:
         """Each entry squared."""
         return SparseLevels(self.values.power(2))
 
+    def absolute(self) -> "SparseLevels":
+        """The absolute value of each entry."""
+        return SparseLevels(abs(self.values))
+
     def take(self, rows: Ints | Mask) -> "SparseLevels":
         """The given rows."""
         return SparseLevels(self.values[rows])
@@ -118,6 +122,10 @@ class PackedLevels:
 
     def squared(self) -> "PackedLevels":
         """Each entry squared, which changes no 0 or 1."""
+        return self
+
+    def absolute(self) -> "PackedLevels":
+        """The absolute value of each entry, which changes no 0 or 1."""
         return self
 
     def take(self, rows: Ints | Mask) -> "PackedLevels":

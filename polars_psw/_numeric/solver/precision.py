@@ -15,7 +15,7 @@ from polars_psw._numeric.solver.step_control import TOLERANCE
 
 ROUGH_DTYPE: type = np.float32  # np.float64 turns single precision off, here and in the warm start
 FEWEST_ROWS = 500_000
-EARLY = 2e-11  # the decrement at which a tame fit stops
+EARLY = 1e-10  # the decrement at which a tame fit stops
 
 
 @dataclass

@@ -22,6 +22,7 @@ from polars_psw._numeric.solver.step_control import moving_terms
 MOST_STEPS = 60
 MEMORY = 16  # how many earlier steps shape the next
 COARSE = 1e-10  # the least tolerance that single precision can meet
+LIMIT = 36  # a change in a predictor that leaves a chance of about 1e-16
 LONGEST_STEP = 4  # in any coefficient
 MOST_HESSIAN_CELLS = 1 << 22  # held at a time, while replicates with negative weights are confirmed
 
@@ -47,7 +48,7 @@ def refit_many(
     floor = 1e-9 * fit.noise  # well above where the rounding of single precision shows in the decrement
 
     gradients = ReplicateGradients(likelihood=likelihood, fit=fit, multipliers=multipliers)
-    gradient, noise, signed = yield from gradients.at_start(count, coarse=strict >= COARSE)
+    gradient, pull, noise, signed = yield from gradients.at_start(count, coarse=strict >= COARSE)
     precise = np.full(count, strict < COARSE)  # which need double precision once they are below the floor
     # A replicate may start at its root. Single precision then gives rounding errors for a gradient, and for a goal.
     first = _decrement(fit.information, gradient)
@@ -55,12 +56,21 @@ def refit_many(
     if near.any():
         precise |= near
         gradient[near], noise[near] = yield from gradients.at(betas[near], np.flatnonzero(near), ~precise[near])
+    goal = np.maximum(strict * _decrement(fit.information, gradient), 1e-26 * fit.noise)
+
+    # A replicate that lacks one group's few rows of a rare level is separated there. That coefficient would creep off
+    # for some twenty steps, so it is sent to its limit at once.
+    one_sided = (np.abs(gradient) > (1 - 1e-6) * pull) & (pull > 0) & fit.information.kept & ~signed[:, None]
+    start = betas + LIMIT * np.sign(gradient) * one_sided
+    if (moved := np.flatnonzero(one_sided.any(axis=1))).size:
+        gradient[moved], noise[moved] = yield from gradients.at(start[moved], moved, ~precise[moved])
+
     search = _Search(
         which=np.arange(count),
-        beta=betas.copy(),
+        beta=start,
         gradient=gradient,
         noise=noise,
-        goal=np.maximum(strict * _decrement(fit.information, gradient), 1e-26 * fit.noise),
+        goal=goal,
         length=np.ones(count),
         history=[],
     )

@@ -3,16 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import numpy as np
 
 from polars_psw._numeric.arrays import Floats, Ints, Mask
+from polars_psw._numeric.matrix import Matrix
 from polars_psw._numeric.plan import B, Plan, together, total
 from polars_psw._numeric.solver.likelihood import Likelihood, ModelRows
 from polars_psw._numeric.solver.newton import Fit
 
 AT_ONCE = 1 << 16  # row × replicate cells in each piece of element-wise work: what stays in a core's cache
+
+
+class AtStart(NamedTuple):
+    """Sums over each replicate's rows, at the full-sample fit."""
+
+    gradient: Floats  # Σ m·w·r·x (replicates × size)
+    pull: Floats  # Σ |m·w·r·x|, which is the gradient's own size if all rows pull a coefficient the same way
+    noise: Floats
+    signed: Mask  # whether any weight is negative
 
 
 @dataclass(frozen=True)
@@ -23,19 +33,24 @@ class ReplicateGradients(Generic[B]):
     fit: Fit  # to the full sample
     multipliers: Callable[[B], Floats]  # replicates × rows
 
-    def at_start(self, count: int, *, coarse: bool) -> Plan[tuple[Floats, Floats, Mask]]:
-        """Each replicate's gradient and noise at the full-sample fit, and whether it has a negative weight."""
+    def at_start(self, count: int, *, coarse: bool) -> Plan[AtStart]:
+        """What one pass shows of each of `count` replicates, at the full-sample fit."""
         dtype = np.float32 if coarse else np.float64
 
-        def sums(block: B) -> tuple[Floats, Floats, Mask]:
-            rows, multipliers = self.likelihood.rows(block), self.multipliers(block)
-            shift = np.zeros((count, self.likelihood.size))
-            gradient, noise = self._sums(block, rows, multipliers, dtype, shift, np.arange(count))
+        def sums(block: B) -> tuple[Floats, Floats, Floats, Mask]:
+            rows, fitted = self.likelihood.evaluate(block, self.fit.beta)
+            multipliers = self.multipliers(block).astype(dtype)
+            matrix, residual = self._matrix(block, rows, dtype), fitted.residual
+            work = multipliers[:, None] * (residual * rows.weight).astype(dtype)
+            work = work.reshape(-1, block.height)
+            gradient = matrix.sums(work).reshape(count, -1).astype(float)
+            pull = matrix.absolute().sums(np.abs(work, out=work)).reshape(count, -1).astype(float)
+            noise = np.dot(multipliers, ((residual * residual).sum(axis=0) * rows.weight).astype(dtype)).astype(float)
             if multipliers.min() >= 0 and rows.weight.min() >= 0:
-                return gradient, noise, np.zeros(count, dtype=bool)
-            return gradient, noise, np.array([(row * rows.weight).min() < 0 for row in multipliers])
+                return gradient, pull, noise, np.zeros(count, dtype=bool)
+            return gradient, pull, noise, np.array([(row * rows.weight).min() < 0 for row in multipliers])
 
-        return (yield from total(sums))
+        return AtStart(*(yield from total(sums)))
 
     def at(self, beta: Floats, which: Ints, coarse: Mask) -> Plan[tuple[Floats, Floats]]:
         """The gradient and noise of the replicates `which`, each at its row of `beta`, in one pass.
@@ -63,13 +78,16 @@ class ReplicateGradients(Generic[B]):
 
         return replace(self.likelihood, rows=rows)
 
+    def _matrix(self, block: B, rows: ModelRows, dtype: type) -> Matrix:
+        if dtype is np.float64:
+            return rows.matrix
+        return block.memo((self.fit, "matrix"), lambda: rows.matrix.astype(dtype), lasting=True)
+
     def _sums(
         self, block: B, rows: ModelRows, multipliers: Floats, dtype: type, shift: Floats, which: Ints
     ) -> tuple[Floats, Floats]:
         # Only the shift from the full-sample fit is multiplied in `dtype`, so its rounding shrinks with the shift.
-        fit, matrix = self.fit, rows.matrix
-        if dtype is np.float32:
-            matrix = block.memo((fit, "matrix"), lambda: rows.matrix.astype(dtype), lasting=True)
+        fit, matrix = self.fit, self._matrix(block, rows, dtype)
         y: Floats = np.asarray(rows.y, dtype)
         weight: Floats = np.asarray(rows.weight, dtype)
         start: Floats = block.memo((fit, "start"), lambda: rows.predictors(fit.beta), lasting=True).astype(dtype)
