@@ -39,9 +39,17 @@ class RowFilter:
         return hash(self.key)
 
     def prepare(self, batch: Batch) -> None:
-        """Add the column of group codes, which `group_of` reads, to the batch if it lacks it."""
-        if self.group is not None and GROUP not in batch.columns:
-            batch.columns[GROUP] = ColumnData(array=batch.block().evaluate([self.group]).to_series().to_numpy())
+        """Add the column of group codes to the batch, for `group_of` to read."""
+        if self.group is None or GROUP in batch.columns:
+            return
+        (key,) = set(self.group.meta.root_names())
+        if (levels := batch.columns[key].levels) is None:
+            codes = batch.block().evaluate([self.group]).to_series().to_numpy()
+        else:  # as in a spilled batch, which comes back in every pass and keeps its tables
+            if GROUP not in levels.tables:
+                levels.tables[GROUP] = levels.values.to_frame(key).select(self.group).to_series().to_numpy()
+            codes = levels.tables[GROUP].take(levels.codes)
+        batch.columns[GROUP] = ColumnData(array=codes)
 
     def positions(self, batch: Batch) -> Positions:
         """The positions of the selection's rows in the batch."""

@@ -16,7 +16,7 @@ from polars_psw._data.batches import Block
 from polars_psw._data.grouping import ROWS, Counts, Grouping
 from polars_psw._data.selection import group_of
 from polars_psw._numeric.arrays import Floats, Ints
-from polars_psw._numeric.plan import Plan, total
+from polars_psw._numeric.plan import Plan, finished, together, total
 from polars_psw._numeric.tally import Tally
 from polars_psw._numeric.variance.covariance import Layer
 from polars_psw._spec.columns import Column
@@ -217,6 +217,39 @@ def _two_way(table: pl.DataFrame, first: Column, second: Column, apart: Sequence
             "A variance needs two or more matched sets and clusters, but there is one.", code="survey_design"
         )
     return SamplingDesign(layers=layers, is_two_way=True)
+
+
+def occupied_units(layer: Layer[Block]) -> Plan[Layer[Block]]:
+    """A layer of clusters, less those that hold none of the rows, so that the work does not grow with the others."""
+    ids = layer.ids
+    assert ids is not None
+    if layer.numbers is not None:
+        return layer
+    numbers = np.unique(np.concatenate((yield from total(lambda block: [np.unique(ids(block))]))))
+    if len(numbers) == len(layer.factor):
+        return layer
+    return replace(layer, factor=layer.factor[numbers], ids=_Renumbered(ids, numbers), numbers=numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class _Renumbered:
+    """Gives each row the place of its unit among the `numbers`."""
+
+    ids: Callable[[Block], Ints]
+    numbers: Ints
+
+    def __call__(self, block: Block) -> Ints:
+        return block.memo(self, lambda: np.searchsorted(self.numbers, self.ids(block)))
+
+
+def of_subgroup(design: SamplingDesign, height: int) -> Plan[SamplingDesign]:
+    """The design for a subgroup of so many rows. A layer that has more units than that keeps just the subgroup's."""
+    is_large = [layer.pooled and len(layer.factor) > height for layer in design.layers]
+    if not any(is_large):
+        return design
+    pairs = zip(design.layers, is_large, strict=True)
+    layers = yield from together(occupied_units(layer) if large else finished(layer) for layer, large in pairs)
+    return replace(design, layers=tuple(layers))
 
 
 def occupancy(design: SamplingDesign, fitted: SubgroupFit) -> Plan[tuple[int | None, Ints]]:

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from polars_psw._data.batches import Block
-from polars_psw._inference.corrections.clusters import Clusters, cluster_variances, clusters_in, deletions
+from polars_psw._inference.corrections.clusters import cluster_variances, deletions
 from polars_psw._inference.corrections.rows import LEAST_LEFT, LEAST_REST, RowCorrection, RowSums, inflated
 from polars_psw._inference.estimate import Coefficients, Estimate, Influence, WeightedGroups
 from polars_psw._inference.inference import Inference, Margins, widest
-from polars_psw._inference.sampling_design import SamplingDesign
+from polars_psw._inference.sampling_design import SamplingDesign, occupied_units
 from polars_psw._inference.sandwich import Linearised, curve_variances, fits_behind, linearise
 from polars_psw._inference.shares import Shares, regression_degrees
 from polars_psw._numeric.arrays import Floats, Mask
@@ -61,7 +61,7 @@ class SandwichVariance:
         self._height = height
         self._room = room
         self._clustered = design.layers[0].pooled
-        self._clusters: Shared[Clusters] = Shared()
+        self._clusters: Shared[Layer[Block]] = Shared()
         self._deletions: dict[int, Shared[Floats]] = {}
 
     @property
@@ -205,14 +205,16 @@ class SandwichVariance:
         self, linearised: Linearised, place: int, shares: Floats, coefficients: Coefficients | None
     ) -> Plan[Floats]:
         whole = self._design.layers[place]
-        clusters = yield from self._clusters.get(whole.ids, partial(clusters_in, whole))
-        layer, known = clusters.layer, self._deletions.setdefault(place, Shared())
+        layer = yield from self._clusters.get(whole.ids, partial(occupied_units, whole))
+        if layer is not whole:
+            shares = shares[layer.numbers]
+        known = self._deletions.setdefault(place, Shared())
         found = yield from together(known.get(model, partial(deletions, model, layer)) for model in linearised.solved)
         moves = dict(zip(linearised.solved, found, strict=True))
         refitted = None
         if coefficients is not None:
             refitted = (yield from deletions(coefficients.fit, layer)) @ coefficients.transform.T
-        return (yield from cluster_variances(linearised, layer, shares[clusters.numbers], moves, refitted))
+        return (yield from cluster_variances(linearised, layer, shares, moves, refitted))
 
 
 def _both_sums(rows: RowCorrection, exact: bool, block: Block) -> tuple[CovarianceSums, RowSums]:

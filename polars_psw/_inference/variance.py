@@ -17,7 +17,13 @@ from polars_psw._inference.joint_tests import subgroup_correlations
 from polars_psw._inference.methods import VarianceMethod
 from polars_psw._inference.replicates.survey_weights import replicate_weights_of
 from polars_psw._inference.replicates.variance import ReplicateVariance
-from polars_psw._inference.sampling_design import SamplingDesign, occupancy, sampling_designs_of, unclustered
+from polars_psw._inference.sampling_design import (
+    SamplingDesign,
+    occupancy,
+    of_subgroup,
+    sampling_designs_of,
+    unclustered,
+)
 from polars_psw._inference.sandwich import with_outside_error
 from polars_psw._inference.sandwich_variance import SandwichSums, SandwichVariance
 from polars_psw._inference.shares import Shares, shares_of
@@ -152,16 +158,22 @@ class VarianceEstimator:
             self.run.warn("few_units", fitted, finding, UNRELIABLE)
         return df
 
-    def _spreads(self, jobs: list[_Job], clusterings: Sequence[Layer[Block]] = ()) -> Plan[dict[SubgroupFit, _Spread]]:
+    def _spreads(
+        self, jobs: list[_Job], design: SamplingDesign, clusterings: Sequence[Layer[Block]] = ()
+    ) -> Plan[dict[SubgroupFit, _Spread]]:
         """The spread of the weight in each set of rows that the jobs are about."""
         estimates: dict[SubgroupFit, list[Estimate]] = {}
         for job in jobs:
             estimates.setdefault(job.rows, []).append(job.estimate)
-        found = yield from together(self._spread(rows, own, clusterings) for rows, own in estimates.items())
+        found = yield from together(self._spread(rows, own, design, clusterings) for rows, own in estimates.items())
         return dict(zip(estimates, found, strict=True))
 
     def _spread(
-        self, fitted: SubgroupFit, estimates: list[Estimate], clusterings: Sequence[Layer[Block]]
+        self,
+        fitted: SubgroupFit,
+        estimates: list[Estimate],
+        design: SamplingDesign,
+        clusterings: Sequence[Layer[Block]],
     ) -> Plan[_Spread]:
         """The spread of the weight in these rows, from one pass that also checks the weights."""
         run = self.run
@@ -179,7 +191,7 @@ class VarianceEstimator:
             unadjusted = dict.fromkeys(weighting for weighting, augmented in whole if not augmented)
             checks += [check_learned_balance(run, fitted, weighting) for weighting in unadjusted]
         checks += [check_events(run, fitted, self.method, e.weighted_groups) for e in estimates if e.weighted_groups]
-        plans: list[Plan[Any]] = [occupancy(self._design(fitted), fitted)]
+        plans: list[Plan[Any]] = [occupancy(design, fitted)]
         plans += [*(shares_of(weighted_groups, clusterings) for weighted_groups in weighted.values()), *checks]
         occupied, *found = yield from together(plans)
         shares = dict(zip(weighted, found[: len(weighted)], strict=True))
@@ -189,7 +201,7 @@ class VarianceEstimator:
         return _Spread(df=occupied[0], units=occupied[1], shares=shares)
 
     def _linearised(self, fitted: SubgroupFit, jobs: list[_Job]) -> Plan[dict[_Job, Inference]]:
-        design, fixed = self._design(fitted), self.method.name == "fixed"
+        design, fixed = (yield from of_subgroup(self._design(fitted), fitted.height)), self.method.name == "fixed"
         corrector = SandwichVariance(
             design, correction=self.method.correction, fixed=fixed, height=fitted.height, room=self._room
         )
@@ -198,7 +210,7 @@ class VarianceEstimator:
         linear = yield from together(map(corrector.linearise, estimates))
         in_domains = {job: own for job, own in zip(jobs, linear, strict=True) if own and job.rows.domain}
         spreads, (measures, related) = yield from both(
-            self._spreads(jobs, corrector.clusterings),
+            self._spreads(jobs, design, corrector.clusterings),
             both(
                 together(map(corrector.measure, estimates, linear), width),
                 subgroup_correlations(list(in_domains.values()), [job.place for job in in_domains], design.layers),
@@ -250,7 +262,7 @@ class VarianceEstimator:
             run=self.run, method=self.method, design=self._design(fitted), weights=self._replicate_weights
         )
         drawing = replicator.draws(fitted, [job.estimator for job in jobs], [job.estimate for job in jobs])
-        spreads, found = yield from both(self._spreads(jobs), drawing)
+        spreads, found = yield from both(self._spreads(jobs, self._design(fitted)), drawing)
         draws = dict(zip(jobs, found, strict=True))
         results: dict[_Job, Inference] = {}
         for rows, spread in spreads.items():

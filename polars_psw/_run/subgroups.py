@@ -22,7 +22,7 @@ from polars_psw._weights.fitting import fit_subgroup, score_steps, weight_steps
 from polars_psw._weights.scores.parametric import WORKING_BYTES
 from polars_psw._weights.scores.scorer import Scorer
 from polars_psw._weights.state import Run
-from polars_psw._weights.step import Step, SubgroupFit
+from polars_psw._weights.step import StackableFilter, Step, SubgroupFit
 
 T = TypeVar("T")
 ForStack: TypeAlias = Callable[[SolvedStack], Mapping[Subgroup, T]]
@@ -167,21 +167,22 @@ def _stacked_scorer(run: Run, chunk: Chunk, subgroup: Subgroup, lacking: Sequenc
 
 
 def _can_be_stacked(run: Run, targets: Sequence[Target], more: Sequence[Step], required: Sequence[Column]) -> bool:
-    """Whether answers may come straight from a stack, which needs no further step and no row to leave out.
-
-    A stack holds the first fit alone, on all analysed rows.
-    """
+    """Whether a stack can take every step behind the weights, and no row has to be left out for a missing value."""
     steps = [*score_steps(run.state), *weight_steps(run.state, targets), *more]
-    return not steps and not any(run.data.n_missing[column] for column in [*required, *run.state.step_columns])
+    has_gaps = any(run.data.n_missing[column] for column in [*required, *run.state.step_columns])
+    return not has_gaps and all(isinstance(step, StackableFilter) for step in steps)
 
 
 def _from_stacks(run: Run, chunk: Chunk, for_stack: ForStack[T]) -> list[tuple[Subgroup, T]]:
     if chunk.batch is None or (regression := run.state.model.for_stacking()) is None:
         return []
     found: list[tuple[Subgroup, T]] = []
+    steps = [step for step in score_steps(run.state) if isinstance(step, StackableFilter)]
     solver = StackSolver(run=run, regression=regression, batch=chunk.batch)
     with quiet_numerics():
-        for solved in solver.solved_stacks([subgroup for subgroup in chunk.subgroups if subgroup in chunk.small]):
+        for solved in solver.solved_stacks(
+            [subgroup for subgroup in chunk.subgroups if subgroup in chunk.small], steps
+        ):
             found += for_stack(solved).items()
             run.progress.advance(solved.block.height)
     return found

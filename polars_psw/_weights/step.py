@@ -14,7 +14,7 @@ from polars_psw._data.encoding.data_summary import DataSummary, Subgroup
 from polars_psw._data.encoding.groups import needs_every_group
 from polars_psw._data.encoding.inspection import Rule
 from polars_psw._data.selection import Domain, RowFilter
-from polars_psw._numeric.arrays import Floats, Ints
+from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.plan import Plan, attempt, finished, together
 from polars_psw._spec.columns import Column
 from polars_psw._spec.estimands import Target
@@ -104,6 +104,17 @@ class Step(ABC):
     @abstractmethod
     def fit(self, run: "Run", before: SubgroupFit, sample: ScoredRows | None) -> Plan[SubgroupFit]:
         """The fit after this step. In a replicate, `sample` is what the step gave in the sample; otherwise None."""
+
+
+class StackableFilter(Step):
+    """A step that only leaves rows out and fits the model again, and can choose them in many subgroups at once."""
+
+    @abstractmethod
+    def kept_in_stack(self, scores: Floats, sampling: Floats) -> Mask:
+        """The rows to keep (models × rows), from the scores (groups × models × rows) and the sampling weights.
+
+        Padding has a weight of 0. A subgroup that must go through `fit`, as for a warning, is to keep no row.
+        """
 
 
 class WeightStep(Step):

@@ -66,7 +66,8 @@ def _source(frame: Opened, roles: Roles, limit: int, spill: object) -> Source:
     if isinstance(frame, pl.DataFrame):
         return EagerSource(frame, roles.core, limit)
     if isinstance(frame, pl.LazyFrame):
-        return QuerySource(frame, roles.core, limit, folder, [c for c in roles.covariates if not c.numeric])
+        factors = [column for column in [roles.treatment, *roles.covariates] if not column.numeric]
+        return QuerySource(frame, roles.core, limit, folder, factors)
     if isinstance(folder, Path):
         finding = " names a folder, but the workers of Partitions keep no rows between passes. Leave it out."
         raise DataError(Option("spill"), finding, code="unsupported")

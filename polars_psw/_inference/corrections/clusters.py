@@ -6,8 +6,6 @@ of their Jacobian. With a the cluster's share of a group's weight, and g the der
 that group's rows in other clusters, d′ is the sum over the groups of (the cluster's direct influence + g·u)/(1 − a).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +14,7 @@ from polars_psw._data.batches import Block
 from polars_psw._data.selection import group_of
 from polars_psw._inference.corrections.rows import LEAST_LEFT, LEAST_REST
 from polars_psw._inference.sandwich import Linearised
-from polars_psw._numeric.arrays import Floats, Ints
+from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._numeric.tally import Tally
 from polars_psw._numeric.variance.covariance import Layer
@@ -25,28 +23,6 @@ from polars_psw._weights.row_weights import membership
 
 _MOST_STEPS = 8
 _SETTLED = 1e-7  # of the squared length of s_c: what may be left unexplained
-
-
-@dataclass(frozen=True, kw_only=True)
-class Clusters:
-    """The clusters that a subgroup's rows lie in, numbered afresh, so that the work does not grow with the others."""
-
-    layer: Layer[Block]
-    numbers: Ints  # that they have in the whole source
-
-
-def clusters_in(layer: Layer[Block]) -> Plan[Clusters]:
-    """The clusters of a layer that hold any of the rows."""
-    ids = layer.ids
-    assert ids is not None
-    numbers = np.unique(np.concatenate((yield from total(lambda block: [np.unique(ids(block))]))))
-    if len(numbers) < len(layer.factor):
-        layer = replace(layer, factor=layer.factor[numbers], ids=partial(_renumbered, ids, numbers))
-    return Clusters(layer=layer, numbers=numbers)
-
-
-def _renumbered(ids: Callable[[Block], Ints], numbers: Ints, block: Block) -> Ints:
-    return np.searchsorted(numbers, ids(block))
 
 
 def cluster_variances(

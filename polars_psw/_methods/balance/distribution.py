@@ -140,8 +140,10 @@ def weights(state: DesignState, wanted: Sequence[estimands.Estimand], bins: int)
 
 def _level_shares(run: Run, fitted: SubgroupFit, targets: Targets, column: Column) -> Plan[dict[Any, Floats]]:
     """For each level, its share (estimands × groups) of the group's weight."""
-    weights = [fitted.weighting(target).weights for target in targets]
-    by_level = yield from level_sums(column, fitted.scored.row_weights, weights)
+    each = [fitted.weighting(target).weights for target in targets]
+    by_level = yield from level_sums(
+        column, fitted.scored.row_weights, lambda block: np.array([w(block) for w in each])
+    )
     totals = np.sum(list(by_level.values()), axis=0)
     for target, own in zip(targets, totals, strict=True):
         require_weight(own, target.name, run.data.groups.names)

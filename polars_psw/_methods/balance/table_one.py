@@ -139,19 +139,22 @@ class _TableOne(Request[list[_Lines]]):
 def _flags(run: Run, columns: Sequence[Column]) -> set[Column]:
     """The columns of numbers that are 0 or 1 in every subgroup."""
     numbers = [column for column in columns if column.numeric and reading(column.given.dtype) == "number"]
-    if not numbers:
-        return set()
-    graded = [((c.number != 0) & (c.number != 1) & ~c.is_missing).sum().alias(c.key) for c in numbers]
-    keys = [column.key for column in numbers]
+    booleans = {column for column in numbers if column.given.dtype == pl.Boolean}
+    others = [column for column in numbers if column not in booleans]
+    if not others:
+        return booleans
+
+    def is_graded(x: Floats) -> bool:
+        return bool(((x != 0) & (x != 1) & (x == x)).any())
 
     def count(block: Block) -> Floats:
-        return np.array(block.select(keys).select(graded).row(0), dtype=float)
+        return np.array([is_graded(block.array(column.key)) for column in others], dtype=float)
 
     found = run.execute(within(RowFilter(keep=considered(run.roles)), total(count, whole=True)))
-    return {column for column, n in zip(numbers, found, strict=True) if not n}
+    return booleans | {column for column, n in zip(others, found, strict=True) if not n}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Describer:
     """Computes Table 1's statistics in one fit.
 
@@ -172,37 +175,42 @@ class _Describer:
 
     def lines(self, variable: _Variable) -> Plan[_Lines]:
         """The variable's statistics by level. A numeric variable has a single line."""
+        if variable.is_flag:
+            return self._flag(variable.column)
         return self._number(variable) if variable.column.numeric else self._levels(variable.column)
 
     def _weights(self, block: Block) -> Floats:
         """The sampling weights, and then each estimand's weights: (1 + estimands) × rows."""
-        yardstick = self.fitted.scored.row_weights.survey(block)
-        return np.stack([yardstick, *(self.fitted.weighting(target).weights(block) for target in self.targets)])
+        return self._tallied(block)[2:]
+
+    def _tallied(self, block: Block) -> Floats:
+        """The rows' counts and their squared sampling weights, above their `_weights`."""
+
+        def stacked() -> Floats:
+            row_weights = self.fitted.scored.row_weights
+            survey = row_weights.survey(block)
+            weights = [self.fitted.weighting(target).weights(block) for target in self.targets]
+            return np.stack([self.counts(block), survey**2 / row_weights.copies(block), survey, *weights])
+
+        return block.memo(self, stacked)
 
     def _by_group(self, block: Block, values: Floats) -> Floats:
         return np.array([np.bincount(group_of(block), row, len(self.names)) for row in values])
 
     def _levels(self, column: Column) -> Plan[_Lines]:
-        """A factor's statistics, with a line for each level.
-
-        Shares are of all rows, with the missing as a level. A share's variance is that of a 0/1 column.
-        """
-        row_weights = self.fitted.scored.row_weights
-
-        def squared(block: Block) -> Floats:
-            return row_weights.survey(block) ** 2 / row_weights.copies(block)
-
-        weights = [row_weights.survey, *(self.fitted.weighting(target).weights for target in self.targets)]
-        found = yield from level_sums(column, row_weights, [self.counts, squared, *weights])
+        """A factor's statistics, with a line for each level. Shares are of all rows, with the missing as a level."""
+        found = yield from level_sums(column, self.fitted.scored.row_weights, self._tallied)
         totals = np.sum(list(found.values()), axis=0)
-        rows, squares, weight = totals[0], totals[1], totals[2:]
-        absent = found[None][0] if None in found else np.zeros(len(rows))
-        lines: _Lines = {}
-        for level, sums in found.items():
-            shares = sums[2:] / weight
-            variance = np.where(rows > 1, shares[0] * (1 - shares[0]) / (1 - squares / weight[0] ** 2), np.nan)
-            lines[level] = {"n": sums[0], "n_missing": absent, "mean": shares[1:], "smd": _smd(shares, variance)}
-        return lines
+        absent = found[None][0] if None in found else np.zeros(len(self.names))
+        return {level: _share(sums, totals) | {"n_missing": absent} for level, sums in found.items()}
+
+    def _flag(self, column: Column) -> Plan[_Lines]:
+        """A flag's statistics, as one line for the level 1. Its share is of the rows that have a value."""
+        found = yield from level_sums(column, self.fitted.scored.row_weights, self._tallied)
+        nothing = np.zeros_like(next(iter(found.values())))
+        zeros, ones, absent = (found.get(level, nothing) for level in (0, 1, None))
+        level = True if column.given.dtype == pl.Boolean else 1
+        return {level: _share(ones, zeros + ones) | {"n_missing": absent[0]}}
 
     def _number(self, variable: _Variable) -> Plan[_Lines]:
         """A numeric variable's statistics, as one line.
@@ -212,16 +220,16 @@ class _Describer:
         key, row_weights = variable.column.key, self.fitted.scored.row_weights
 
         def sums(centres: Floats | None, block: Block) -> tuple[Floats, Floats]:
-            """Counts of values, gaps and ones; and Σw, Σw², Σwd and Σwd², for d = x − centre."""
+            """Counts of values and gaps; and Σw, Σw², Σwd and Σwd², for d = x − centre."""
             x, counts = block.values(key), self.counts(block)
             known = ~np.isnan(x) & (counts > 0)
             w = self._weights(block) * known
             d = np.where(known, x if centres is None else x - centres[:, group_of(block)], 0.0)
-            tallies = counts * np.stack([known, ~known, x == 1])
+            tallies = counts * np.stack([known, ~known])
             parts = (w, w**2 / row_weights.copies(block), w * d, w * d**2)
             return self._by_group(block, tallies), np.array([self._by_group(block, part) for part in parts])
 
-        (rows, absent, ones), (weight, squares, first, _) = yield from total(partial(sums, None))
+        (rows, absent), (weight, squares, first, _) = yield from total(partial(sums, None))
         rough = np.nan_to_num(first / weight)
         _, (_, _, first, second) = yield from total(partial(sums, rough))
         means = rough + first / weight
@@ -229,8 +237,6 @@ class _Describer:
         variances = np.where(np.sqrt(variances) > _ROUNDING * np.abs(means), variances, 0.0)
         variances = np.where(squares < (1 - 1e-12) * weight**2, variances, np.nan)  # else one row has all the weight
         line = {"n": rows, "n_missing": absent, "mean": means[1:], "smd": _smd(means, variances[0])}
-        if variable.is_flag:
-            return {True if variable.column.given.dtype == pl.Boolean else 1: line | {"n": ones}}
         line["sd"] = np.sqrt(variances[1:])
         if variable.has_quartiles:
             line |= yield from self._quartiles(key)
@@ -245,6 +251,17 @@ class _Describer:
         levels = list(_QUARTILES.values())
         found = yield from together(weighted_quantiles(cell, levels, gather=self.gather) for cell in cells)
         return dict(zip(_QUARTILES, np.transpose(found).reshape(3, len(self.targets), -1), strict=True))
+
+
+def _share(sums: Floats, totals: Floats) -> _Line:
+    """The line of a level, from its sums of `_Describer._tallied` and those of all the rows that it is a share of.
+
+    A share's variance is that of a 0/1 column.
+    """
+    shares = sums[2:] / totals[2:]
+    spread = 1 - totals[1] / totals[2] ** 2
+    variance = np.where(spread > 1e-12, shares[0] * (1 - shares[0]) / spread, np.nan)  # else one row has all the weight
+    return {"n": sums[0], "mean": shares[1:], "smd": _smd(shares, variance)}
 
 
 def _smd(means: Floats, variance: Floats) -> Floats:
@@ -278,13 +295,12 @@ def _rows(
         "level": [level for _, level, _ in lines for _ in range(groups)],
         "group": np.tile(np.arange(groups), len(lines)),
     }
-    shape = (len(targets), groups)
-    numbers = {
-        name: np.hstack([np.broadcast_to(line.get(name, np.nan), shape) for *_, line in lines])
-        for name in COLUMNS.split()[4:]
-    }
+    numbers = {name: np.full((len(targets), len(lines), groups), np.nan) for name in COLUMNS.split()[4:]}
+    for place, (*_, line) in enumerate(lines):
+        for name, values in line.items():
+            numbers[name][:, place] = values
     return [
-        {"estimand": target.name} | labels | {name: values[i] for name, values in numbers.items()}
+        {"estimand": target.name} | labels | {name: values[i].ravel() for name, values in numbers.items()}
         for i, target in enumerate(targets)
     ]
 

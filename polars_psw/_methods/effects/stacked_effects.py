@@ -8,8 +8,10 @@ error is left out, and is then asked in the usual way.
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product, starmap
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from polars_psw._data.encoding.data_summary import Subgroup
@@ -35,7 +37,7 @@ _MARGIN = 1.001  # a subgroup this near to any threshold is left out too, so tha
 def suits(roles: Roles, method: VarianceMethod, targets: Sequence[Target]) -> bool:
     """Whether the effects of such a design can be found here."""
     independent = not roles.structure and roles.frequency is None and roles.unit is None
-    sandwich = method.name == "sandwich" and method.correction != "always" and not (roles.survey and roles.survey.df)
+    sandwich = method.name == "sandwich" and not (roles.survey and roles.survey.df)
     return roles.group_count == 2 and independent and sandwich and all(target.custom is None for target in targets)
 
 
@@ -53,7 +55,7 @@ def stacked_effects(
     easy = np.all([own.are_ordinary for own in weights.values()], axis=0)
     easy &= [subgroup not in left_out for subgroup in solved.subgroups]
     is_binary: dict[Column, list[bool]] = {}
-    found: dict[Cell, dict[str, dict[str, list[float]]]] = {}
+    found: dict[Cell, dict[str, dict[str, list[Any]]]] = {}
     for y in outcomes:
         values = solved.padded(solved.block.values(y.key))
         is_binary[y] = ((values == 0) | (values == 1)).all(axis=1).tolist()
@@ -64,10 +66,10 @@ def stacked_effects(
             easy &= plain
 
     def answer(place: int, subgroup: Subgroup, n: int) -> Answer:
-        shared: TableRows = {"group": 1, "reference": 0, "se_method": method.name, "n": n}
+        shared: TableRows = {"group": 1, "reference": 0, "n": n}
         shared["n_excluded"] = sum(subgroup.rows.tolist()) - n
 
-        def piece(scale: str, columns: dict[str, list[float]]) -> TableRows:
+        def piece(scale: str, columns: dict[str, list[Any]]) -> TableRows:
             return shared | {"scale": scale} | {name: own[place] for name, own in columns.items()}
 
         return {
@@ -137,7 +139,7 @@ class _Weights:
             slope=slope.reshape(shape[1:]),
             left=1.0 if isinstance(tilt, Unweighted) else scores.left,
             sizes=sizes,
-            df=np.floor((1 / sizes).sum(axis=0) ** 2 / (squares * squares).sum(axis=(0, 2))),
+            df=np.floor((1 / sizes).sum(axis=0) ** 2 / (squares * squares).sum(axis=(0, 2)) * (1 + 1e-9)),
             are_ordinary=ordinary,
         )
 
@@ -162,7 +164,7 @@ def _events_are_ample(y: Floats, present: Mask, weights: list[_Weights], method:
     ample = np.ones(len(y), dtype=bool)
     for own in weights:
         share = np.vecdot(own.shares[:, two_valued], is_first)
-        least = FEW_EVENTS if method.correction == "auto" else LEAST_EVENTS
+        least = LEAST_EVENTS if method.correction == "never" else FEW_EVENTS
         ample[two_valued] &= (np.minimum(share, 1 - share) * own.sizes[:, two_valued] > least * _MARGIN).all(axis=0)
         in_order = np.take_along_axis(own.shares[:, tied], order[None], axis=2)
         for shares, sizes in zip(in_order, own.sizes[:, tied], strict=True):
@@ -173,7 +175,7 @@ def _events_are_ample(y: Floats, present: Mask, weights: list[_Weights], method:
 
 def _effect(
     y: Floats, weights: _Weights, scores: _Scores, solved: SolvedStack, method: VarianceMethod, scale: str
-) -> tuple[dict[str, Floats], Mask]:
+) -> tuple[dict[str, NDArray[Any]], Mask]:
     """The table's numbers for each model, and whether the plain sandwich is its final answer."""
     link, derivative = SCALES[scale]
     means, x = np.vecdot(weights.shares, y), solved.stack.x
@@ -185,10 +187,21 @@ def _effect(
     error = np.sqrt(squares.sum(axis=1))
     z = special.ndtri((1 + method.level) / 2)
 
-    plain = np.isfinite(values) & (np.abs(means[1] - means[0]) > 1e-12 * np.abs(means[0])) & (error > 0)
-    if method.correction == "auto":
+    settled = np.isfinite(values) & (np.abs(means[1] - means[0]) > 1e-12 * np.abs(means[0])) & (error > 0)
+    margin, df, taken = z * error, np.full(len(error), np.nan), np.zeros(len(error), dtype=bool)
+    if method.correction != "never":
         rest = np.maximum(1 - weights.shares.sum(axis=0), LEAST_REST)
         corrected = np.sqrt((squares / (weights.left * rest)).sum(axis=1))
-        plain &= corrected * special.stdtrit(weights.df, (1 + method.level) / 2) * _MARGIN < WORTHWHILE * error * z
-    columns = {"mean": means[1], "reference_mean": means[0], "p_value": 2 * special.ndtr(-np.abs(values / error))}
-    return columns | on_scale(scale, values, error, (values - z * error, values + z * error)), plain
+        wider = corrected * special.stdtrit(weights.df, (1 + method.level) / 2)
+        taken = (wider > WORTHWHILE * margin) | (method.correction == "always")
+        settled &= np.isfinite(wider) & (np.abs(wider / (WORTHWHILE * margin) - 1) > 1e-9)
+        error, margin, df = np.where(taken, [corrected, wider, weights.df], [error, margin, df])
+    statistic = -np.abs(values / error)
+    columns = {
+        "mean": means[1],
+        "reference_mean": means[0],
+        "p_value": 2 * np.where(taken, special.stdtr(df, statistic), special.ndtr(statistic)),
+        "df": df,
+        "se_method": np.where(taken, "corrected", method.name),
+    }
+    return columns | on_scale(scale, values, error, (values - margin, values + margin)), settled

@@ -48,6 +48,8 @@ def model_of_fit(fitted: SubgroupFit) -> SubgroupModel | None:
 
 def models_of_stack(solved: SolvedStack) -> dict[Subgroup, SubgroupModel]:
     """The saved model of each subgroup of a stack, less any whose raw coefficients would lose digits."""
+    if solved.is_trimmed:  # its model would need the first fit too
+        return {}
     encoding = solved.encoding
     raw = solved.beta.reshape(len(solved.beta), -1, encoding.width).copy()
     dense = raw[..., : encoding.dense_width]

@@ -128,7 +128,7 @@ class Rowwise:
             work: Work[SubgroupFit | SubgroupModel] = Work(
                 plan=partial(_fit_or_model, run.targets, look_up=look_up),
                 targets=run.targets,
-                for_stack=models_of_stack if look_up else None,
+                for_stack=models_of_stack if look_up and run.roles.trim is None else None,
             )
             columns = _columns(run, carry_out(run, [work])[0], self._scores, threads)
             shares = None

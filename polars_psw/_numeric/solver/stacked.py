@@ -5,6 +5,7 @@ found its maximum; any other is handed back unsolved, for `newton` to take with 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,7 +57,31 @@ def condition(x: Floats, numeric: Mask, strides: Ints) -> tuple[Floats, Floats]:
     return centre, scale
 
 
-def maximise_each(stack: Stack, family: type[GroupFamily], predictors: int) -> dict[int, Fit]:
+class Solution(NamedTuple):
+    """The solution for one model of a stack."""
+
+    beta: Floats
+    information: Floats
+    noise: float
+    iterations: int
+
+    def fit(self) -> Fit:
+        """The solution as the full solver would give it."""
+        size = len(self.beta)
+        free = np.ones(size, dtype=bool)
+        return Fit(
+            beta=self.beta,
+            free=free,
+            escape=np.zeros(size),
+            undetermined=np.zeros((0, size)),
+            restart=self.beta,
+            information=Cholesky(self.information, free),
+            noise=self.noise,
+            iterations=self.iterations,
+        )
+
+
+def maximise_each(stack: Stack, family: type[GroupFamily], predictors: int) -> dict[int, Solution]:
     """Solve Σ w·r(β)·x = 0 for each model by β ← β + H⁻¹g. The fits are given by their places in the stack.
 
     A model has no entry if it has a saturated row, is ill-conditioned, or converges slowly.
@@ -64,7 +89,7 @@ def maximise_each(stack: Stack, family: type[GroupFamily], predictors: int) -> d
     models, terms, _ = stack.x.shape
     places = np.arange(models)
     beta = np.zeros((models, predictors * terms))
-    fits: dict[int, Fit] = {}
+    fits: dict[int, Solution] = {}
     for iteration in range(1, MOST_STEPS + 1):
         here = _measure(stack, family, beta)
         change = _steps(here)
@@ -73,7 +98,7 @@ def maximise_each(stack: Stack, family: type[GroupFamily], predictors: int) -> d
         last = (decrement < TOLERANCE) & (np.abs(change).max(axis=1) < LAST_CHANGE)
         ended = np.flatnonzero(last & here.usable & ~here.saturated)
         for i in ended[_well_conditioned(here.information[ended])]:
-            fits[int(places[i])] = _fit(beta[i], here.information[i], float(here.noise[i]), iteration)
+            fits[int(places[i])] = Solution(beta[i], here.information[i], float(here.noise[i]), iteration)
         going = here.usable & ~last
         if not going.any():
             break
@@ -138,18 +163,3 @@ def _well_conditioned(information: Floats) -> Mask:
     diagonal = information.diagonal(axis1=1, axis2=2)
     even = diagonal.max(axis=1) < MOST_SPAN * diagonal.min(axis=1)
     return np.asarray(even & (values[:, -1] < MOST_CONDITION * values[:, 0]))
-
-
-def _fit(beta: Floats, information: Floats, noise: float, iterations: int) -> Fit:
-    size = len(beta)
-    free = np.ones(size, dtype=bool)
-    return Fit(
-        beta=beta,
-        free=free,
-        escape=np.zeros(size),
-        undetermined=np.zeros((0, size)),
-        restart=beta,
-        information=Cholesky(information, free),
-        noise=noise,
-        iterations=iterations,
-    )

@@ -1,7 +1,7 @@
 """The covariance of estimates, from their influence values summed over the units of a sampling design."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Generic, TypeAlias
 
@@ -20,6 +20,7 @@ class UnitTotals:
 
     factor: Floats  # units
     totals: Floats  # units × q
+    numbers: Ints | None = None  # of the units in the whole source, if these are only some of them
 
     def variances(self) -> Floats:
         """The variances Σ factor·t² of the q estimates."""
@@ -62,8 +63,8 @@ class Covariance:
             return np.full((*variances.shape, len(parts)), np.nan)
         out = np.zeros((*variances.shape, len(parts)))
         for units in zip(*(part.shared for part in parts), strict=True):
-            totals = np.array([unit.totals for unit in units]).transpose(2, 0, 1)
-            out += (totals * units[0].factor) @ totals.swapaxes(1, 2)
+            factor, totals = _aligned(units)
+            out += (totals * factor) @ totals.swapaxes(1, 2)
         return np.where(np.eye(len(parts), dtype=bool), variances[:, :, None], out)
 
     @property
@@ -85,12 +86,23 @@ class Covariance:
     def scaled(self, factors: Floats) -> "Covariance":
         """The covariance with each standard error times its factor (q), and the same correlations."""
         own = self.own * (factors**2 if self.own.ndim == 1 else factors * factors[:, None])
-        return Covariance(own, tuple(UnitTotals(units.factor, units.totals * factors) for units in self.shared))
+        return Covariance(own, tuple(replace(units, totals=units.totals * factors) for units in self.shared))
 
     def matrix(self) -> Floats:
         """The whole q × q matrix."""
         assert self.is_joint, "only the variances were kept"
         return sum((units.matrix() for units in self.shared), self.own)
+
+
+def _aligned(parts: Sequence[UnitTotals]) -> tuple[Floats, Floats]:
+    """The factors and the totals (q × parts × units) of every unit that any of the parts has."""
+    own = [np.arange(len(part.factor)) if part.numbers is None else part.numbers for part in parts]
+    numbers = np.unique(np.concatenate(own))
+    factor, totals = np.zeros(len(numbers)), np.zeros((parts[0].totals.shape[1], len(parts), len(numbers)))
+    for i, (part, ids) in enumerate(zip(parts, own, strict=True)):
+        places = np.searchsorted(numbers, ids)
+        factor[places], totals[:, i, places] = part.factor, part.totals.T
+    return factor, totals
 
 
 def settle(parts: Sequence[Floats]) -> Floats:
@@ -113,6 +125,7 @@ class Layer(Generic[B]):
     pooled: bool = False  # rows that share an id are one unit; otherwise each row is its own
     copies: Callable[[B], Floats] | None = None  # if not pooled: how many units each row stands for, in equal shares
     inflation: Callable[[B], Floats] | None = None  # if not pooled: a further factor for each row
+    numbers: Ints | None = None  # if it has only some of the source's units: the number that each has there
 
     def row_factors(self, block: B) -> Floats:
         """The factor on each row's squared influence d². Its f copies add f·(d/f)²."""
@@ -152,6 +165,8 @@ def summed_covariance(sums: CovarianceSums, layers: Sequence[Layer[B]]) -> Covar
     """The covariance, from the sum of `block_covariance` over all blocks."""
     own, tallies = sums
     pooled = [layer for layer in layers if layer.pooled]
-    shared = [UnitTotals(layer.factor, tally.totals()) for layer, tally in zip(pooled, tallies, strict=True)]
+    shared = [
+        UnitTotals(layer.factor, tally.totals(), layer.numbers) for layer, tally in zip(pooled, tallies, strict=True)
+    ]
     found = Covariance(own, tuple(shared))
     return found if own.ndim == 2 else Covariance(found.variances())

@@ -6,6 +6,7 @@ This gives scorers or solved stacks. All else about a fit, and any fit that need
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from polars_psw._weights.scores.parametric import ParametricScores
 from polars_psw._weights.scores.regression import ModelTerms
 from polars_psw._weights.scores.scorer import PlainRegression, Scorer
 from polars_psw._weights.state import Run
+from polars_psw._weights.step import StackableFilter
 
 MOST_COEFFICIENTS = 100  # beyond this the arithmetic outweighs the fixed cost of a fit
 STACK_CELLS = 1 << 17  # of models × terms × rows: the arrays of a step stay in cache
@@ -67,12 +69,41 @@ class SolvedStack:
     encoding: Encoding  # of the terms in their own units
     centre: Floats  # models × dense terms
     scale: Floats
+    is_trimmed: bool = False
 
     def padded(self, values: Floats) -> Floats:
         """One value for each row of `block`, laid out as models × rows, with 0 in the padding."""
         out = np.zeros(self.present.shape)
         out[self.present] = values
         return out
+
+    def scores(self) -> Floats:
+        """Each group's score (groups × models × rows)."""
+        models, terms, rows = self.stack.x.shape
+        eta = (self.beta.reshape(models, -1, terms) @ self.stack.x).swapaxes(0, 1)
+        return self.family.probabilities(eta.reshape(-1, models * rows)).reshape(-1, models, rows)
+
+    def solved_on(self, kept: Mask) -> "SolvedStack | None":
+        """The stack fitted on these rows (models × rows), less any model that then needs care; None if all do."""
+        rows = np.zeros(self.present.shape, dtype=np.intp)
+        rows[self.present] = np.asarray(self.block.rows)
+        stack = self.stack
+        if kept is not self.present:
+            stack = Stack(x=stack.x * kept[:, None], y=stack.y, weight=stack.weight * kept)
+        found = dict(sorted(maximise_each(stack, self.family, self.row_weights.groups - 1).items()))
+        if not found:
+            return None
+        solved = np.isin(np.arange(len(kept)), list(found))
+        return replace(
+            self,
+            subgroups=list(compress(self.subgroups, solved)),
+            block=Block(self.block.batch, rows[kept & solved[:, None]]),
+            present=kept[solved],
+            stack=stack.only(solved),
+            beta=np.array([solution.beta for solution in found.values()]),
+            centre=self.centre[solved],
+            scale=self.scale[solved],
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,27 +132,30 @@ class StackSolver:
                         self._make_ready(member, lacking, scorer.features, x)
         return scorers
 
-    def solved_stacks(self, subgroups: Sequence[Subgroup]) -> Iterator[SolvedStack]:
-        """The solved stacks of the subgroups that the stacked solver can fit, on all their analysed rows."""
-        family = self.regression.family
+    def solved_stacks(self, subgroups: Sequence[Subgroup], steps: Sequence[StackableFilter]) -> Iterator[SolvedStack]:
+        """The stacks of those subgroups that need no care, on their analysed rows, after these steps."""
         for members, raw in self._stacks(subgroups, ()):
             stack, centre, scale = self._conditioned_stack(members, raw)
-            fits = dict(sorted(maximise_each(stack, family, self._predictors).items()))
-            if fits:
-                log.debug("Fitted the scores of %d subgroups together", len(fits))
-                solved = stack.only(np.isin(np.arange(len(members)), list(fits)))
-                yield SolvedStack(
-                    subgroups=[members[place].subgroup for place in fits],
-                    block=Block(self.batch, np.concatenate([members[place].rows for place in fits])),
-                    present=solved.x[:, 0] > 0,
-                    stack=solved,
-                    beta=np.array([fit.beta for fit in fits.values()]),
-                    family=family,
-                    row_weights=self.run.row_weights,
-                    encoding=raw,
-                    centre=centre[list(fits)],
-                    scale=scale[list(fits)],
-                )
+            unsolved = SolvedStack(
+                subgroups=[member.subgroup for member in members],
+                block=Block(self.batch, np.concatenate([member.rows for member in members])),
+                present=stack.x[:, 0] > 0,
+                stack=stack,
+                beta=np.zeros(0),
+                family=self.regression.family,
+                row_weights=self.run.row_weights,
+                encoding=raw,
+                centre=centre,
+                scale=scale,
+            )
+            solved = unsolved.solved_on(unsolved.present)
+            for step in steps:
+                if solved is not None:
+                    sampling = solved.padded(solved.row_weights.sampling(solved.block))
+                    solved = replace(solved, is_trimmed=True).solved_on(step.kept_in_stack(solved.scores(), sampling))
+            if solved is not None:
+                log.debug("Fitted the scores of %d subgroups together", len(solved.subgroups))
+                yield solved
 
     def _stacks(
         self, subgroups: Sequence[Subgroup], lacking: Sequence[Column]
@@ -213,9 +247,9 @@ class StackSolver:
         """Each member that is solved, with its scorer and its matrix (terms × rows)."""
         family, row_weights = self.regression.family, self.run.row_weights
         stack, centre, scale = self._conditioned_stack(members, raw)
-        for place, fit in maximise_each(stack, family, self._predictors).items():
+        for place, solution in maximise_each(stack, family, self._predictors).items():
             features = _StackedFeatures(ModelTerms(_conditioned(raw, centre[place], scale[place])))
-            scorer = ParametricScores(features=features, family=family, fit=fit, row_weights=row_weights)
+            scorer = ParametricScores(features=features, family=family, fit=solution.fit(), row_weights=row_weights)
             yield members[place], scorer, stack.x[place, :, : len(members[place].rows)]
 
 

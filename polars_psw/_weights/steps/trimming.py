@@ -7,18 +7,20 @@ import numpy as np
 from polars_psw._base.log import log
 from polars_psw._base.messages import Message, Option, Part, Remedy, count_rows, say
 from polars_psw._data.batches import Block
-from polars_psw._numeric.arrays import Floats
+from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, total
-from polars_psw._spec.tilts import Cut
+from polars_psw._spec.tilts import Arrays, Cut
 from polars_psw._weights.row_weights import RowWeights, group_sizes
 from polars_psw._weights.scores.scorer import Scorer
 from polars_psw._weights.state import Run
-from polars_psw._weights.step import Step, SubgroupFit, require_groups
+from polars_psw._weights.step import StackableFilter, SubgroupFit, require_groups
 from polars_psw._weights.weighting import ScoredRows, Trimming
+
+_LEAST_KEPT = 0.5  # a smaller share of the rows gets a warning
 
 
 @dataclass(frozen=True)
-class Trim(Step):
+class Trim(StackableFilter):
     """The step that a design's `trim` asks for."""
 
     rule: float | str  # α, or "optimal"
@@ -46,11 +48,22 @@ class Trim(Step):
         scored = ScoredRows(row_weights=row_weights, scorer=scorer, trim=trim)
         return replace(before, scored=scored, sizes=sizes, analysed_height=height)
 
+    def kept_in_stack(self, scores: Floats, sampling: Floats) -> Mask:
+        present = sampling > 0
+        if isinstance(self.rule, float):
+            kept = present & Cut(alpha=self.rule).keeps(list(scores), Arrays())
+        else:  # the rounds of `_optimal_cut`
+            g, kept, rows = (1 / scores).sum(axis=0), present, -1
+            while rows != (rows := int(np.count_nonzero(kept))):
+                weight = sampling * kept
+                kept = kept & (g <= (2 * np.vecdot(weight, g) / weight.sum(axis=1))[:, None])
+        return np.asarray(kept & (kept.mean(axis=1) >= _LEAST_KEPT * present.mean(axis=1) * (1 + 1e-9))[:, None])
+
     def _loss(self) -> Part:
         return Message("survives ", Option("trim", self.rule), Remedy('; trim less, or use "ato"'))
 
     def _warn_if_heavy(self, run: Run, before: SubgroupFit, kept: int) -> None:
-        if 2 * kept < before.n:
+        if kept < _LEAST_KEPT * before.n:
             finding = say(
                 "{trim} leaves out {lost:,} of {all}, so the results describe only the other {share:.0%}. ",
                 trim=Option("trim", self.rule),
