@@ -56,7 +56,8 @@ def open_state(
     limit = check.byte_size("memory_limit", options.get("memory_limit", "2GB"))
     source = source_for(opened, roles, limit, options.get("spill", True))
     model = score_model_for(roles)
-    model.check_source(source, read=False)
+    if model.gathering:
+        model.gathering.require_local(source)
     progress = options.get("progress")
     wanted = None if progress is None else check.flag("progress", progress)
     return DesignState(roles=roles, model=model, source=source, progress=wanted)

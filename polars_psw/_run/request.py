@@ -7,6 +7,7 @@ from typing import Generic, TypeVar
 
 from polars_psw._base.errors import FitError
 from polars_psw._base.warning_log import Where
+from polars_psw._data.sources.source import Gathering
 from polars_psw._numeric.plan import Plan
 from polars_psw._run.facts import CallFacts
 from polars_psw._run.result import ResultPart
@@ -28,6 +29,7 @@ class Reads:
     optional: Sequence[Column] = ()  # checked, and may always have gaps
     others: Sequence[Column] = ()  # merely read
     required: Sequence[Column] = ()  # a row that lacks one is left out, as is one that lacks an outcome in `values`
+    gathering: Gathering | None = None  # if it needs all rows at once
 
 
 class Request(ABC, Generic[T]):

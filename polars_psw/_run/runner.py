@@ -53,7 +53,8 @@ class Runner(Generic[T]):
         """Open the design, run the request in every subgroup, and return its `Result`."""
         request, reads = self._request, self._request.all_reads()
         values = [*reads.values, *(self._breakdown.variables if self._breakdown else ())]
-        with request.state.open(values, reads.others, reads.optional, request.wanted) as run, np.errstate(all="ignore"):
+        opened = request.state.open(values, reads.others, reads.optional, request.wanted, reads.gathering)
+        with opened as run, np.errstate(all="ignore"):
             request.begin(run)
             parts = self._parts(run)
             while not request.is_settled(parts):

@@ -30,7 +30,7 @@ from polars_psw._data.encoding.inspection import Rule, enforce
 from polars_psw._data.encoding.rare_flags import find_rare_flags
 from polars_psw._data.encoding.term_learner import TermLearner
 from polars_psw._data.selection import RowFilter
-from polars_psw._data.sources.source import Source
+from polars_psw._data.sources.source import Gathering, Source
 from polars_psw._numeric.plan import Plan, both
 from polars_psw._spec import estimands
 from polars_psw._spec.columns import Column
@@ -98,7 +98,7 @@ class DesignState:
     @contextmanager
     def open(
         self, values: Sequence[Column] = (), others: Sequence[Column] = (), optional: Sequence[Column] = (),
-        wanted: Sequence[estimands.Estimand] = (),
+        wanted: Sequence[estimands.Estimand] = (), gathering: Gathering | None = None,
     ) -> Iterator["Run"]:  # fmt: skip
         """Read and check the rows for one call under the `wanted` estimands. Calls take turns.
 
@@ -108,6 +108,7 @@ class DesignState:
         values = [*values, *self.step_columns]
         others = [*others, *estimands.columns_used(wanted, self.roles)]
         words = [column.words for column in [*values, *optional] if column.words]
+        gathering = self.model.gathering or gathering
         progress = Progress(self.progress)
         with self.lock:
             try:
@@ -115,10 +116,9 @@ class DesignState:
                     self.roles.catalogue.watch.check()
                 columns = [*values, *optional, *words, *others, *self.model.columns]
                 columns += self._for_checks([*values, *optional])
-                data = self.source.begin(columns, self._check(values, optional), progress)
+                data = self.source.begin(columns, self._check(values, optional), progress, gathering)
                 if self.roles.missing == "error":
                     refuse_missing({column: data.n_missing[column] for column in values})
-                self.model.check_source(self.source, read=True)
                 find = estimands.finder(data.groups.labels.to_list(), data.groups.codes)
                 targets = [estimands.Target.of(estimand, self.roles, find) for estimand in wanted]
                 yield Run(state=self, data=data, targets=targets, progress=progress)

@@ -13,7 +13,7 @@ from polars_psw._base.progress import Progress
 from polars_psw._data.batches import BLOCK_ROWS, SMALL_ROWS, Batch, Block, Positions
 from polars_psw._data.passes import Pass, Workers
 from polars_psw._data.selection import RowFilter
-from polars_psw._data.sources.source import MOST_ROWS, Source, read
+from polars_psw._data.sources.source import MOST_ROWS, Gathering, Source, read
 from polars_psw._data.store import BlockStore, Shelf
 from polars_psw._numeric.plan import Plan, Task
 from polars_psw._spec.columns import Column
@@ -116,11 +116,15 @@ class EagerSource(LocalSource):
         self._evaluated = Batch({}, frame.height)  # the columns that are kept between runs
         self._batch = self._evaluated  # those of the current run
 
-    def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
+    def begin(
+        self, extra: Sequence[Column], plan: Plan[T], progress: Progress, gathering: Gathering | None = None
+    ) -> T:
         self._batch = self._evaluate(self.with_core(extra))
         sizes = {key: int(column.as_series().estimated_size()) for key, column in self._batch.columns.items()}
         self.in_memory = self._fits(sum(sizes.values()), self.frame.height)
         self.may_gather = self._core_fits(sizes, self.frame.height)
+        if gathering and not self.may_gather:
+            raise gathering.too_large()
         self.store.next_turn()
         self.store.reserve(sum(sizes.values()) if self.in_memory else 0)
         return super().begin(extra, plan, progress)

@@ -19,7 +19,7 @@ from polars_psw._data.passes import Pass, Workers, quiet_numerics, selection_of
 from polars_psw._data.selection import RowFilter
 from polars_psw._data.sources.fingerprint import Fingerprint
 from polars_psw._data.sources.partitions import OpenPartitions, forked_workers
-from polars_psw._data.sources.source import Source, batches_of, read
+from polars_psw._data.sources.source import Gathering, Source, batches_of, read
 from polars_psw._io.alignment import FilePart
 from polars_psw._io.opening import reading
 from polars_psw._numeric.plan import Plan, Task, add
@@ -57,7 +57,9 @@ class PartitionSource(Source):
     def queries(self) -> list[pl.LazyFrame]:
         return self._queries
 
-    def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
+    def begin(
+        self, extra: Sequence[Column], plan: Plan[T], progress: Progress, gathering: Gathering | None = None
+    ) -> T:
         refuse_whole_column(extra)
         return super().begin(extra, plan, progress)
 

@@ -20,7 +20,7 @@ from polars_psw._data.selection import RowFilter
 from polars_psw._data.sources.fingerprint import Fingerprint, reordered
 from polars_psw._data.sources.local import LocalSource
 from polars_psw._data.sources.snapshots import RowSample, Snapshot, Snapshots
-from polars_psw._data.sources.source import batches_of, read
+from polars_psw._data.sources.source import Gathering, batches_of, read
 from polars_psw._data.sources.spill import SpillFile
 from polars_psw._numeric.plan import Plan, Task, both, total
 from polars_psw._spec.columns import Column
@@ -56,15 +56,21 @@ class QuerySource(LocalSource):
         self._unread = False  # its first pass is to read its columns in
         self._snapshot: Snapshot | None = None
         self._held: Batch | None = None
+        self._gathering: Gathering | None = None
 
     @property
     def queries(self) -> list[pl.LazyFrame]:
         return [self.frame]
 
-    def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
+    def begin(
+        self, extra: Sequence[Column], plan: Plan[T], progress: Progress, gathering: Gathering | None = None
+    ) -> T:
         keys = [column.key for column in self.with_core(extra)]
         self.store.next_turn()
         self._use(self._snapshots.find(keys))
+        self._gathering = gathering
+        if gathering and self._sizes and not self.may_gather:
+            raise gathering.too_large()
         known = self._sizes.keys() >= set(keys)
         too_large = known and not self._fits(sum(self._sizes[key] for key in keys), self._height)
         hopeless = too_large and not self.spill  # no read of these columns could be kept
@@ -242,6 +248,8 @@ class QuerySource(LocalSource):
             sizes.update({series.name: int(series.estimated_size()) for series in frame.get_columns()})
             height += frame.height
             self._height = max(self._height, height)
+            if self._gathering and not self._core_fits(sizes, height):
+                raise self._gathering.too_large()
             progress.advance(frame.height)
             yield frame
 

@@ -5,14 +5,14 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import polars as pl
 
 from polars_psw._base.errors import DataError
 from polars_psw._base.log import log
-from polars_psw._base.messages import Option
+from polars_psw._base.messages import Option, Part
 from polars_psw._base.names import PRIVATE, named
 from polars_psw._base.progress import Progress
 from polars_psw._data.batches import BLOCK_ROWS, Block
@@ -27,6 +27,25 @@ FEWEST_ROWS, MOST_ROWS = 1000, 32 * BLOCK_ROWS
 _PAIR_BYTES = 64  # for each row of a block and each pair of groups: some eight arrays of floats
 _FEW_GROUPS = 4  # up to here, those arrays are no larger than the others
 LEAST_ROOM = 1 << 26  # bytes to work in, however low the limit
+
+
+@dataclass(frozen=True)
+class Gathering:
+    """A model's need of all rows at once, with the words in which a source refuses it."""
+
+    subject: str
+    instead: Part
+
+    def require_local(self, source: "Source") -> None:
+        """Refuse a source whose rows never come to one place. That is known before any is read."""
+        if not source.local:
+            finding = f"{self.subject} is trained on all rows in one place, which Partitions never are. "
+            raise DataError(finding, "Give the files as psw.scan(folder), or ", self.instead, ".", code="unsupported")
+
+    def too_large(self) -> DataError:
+        """The error for rows that do not fit in memory."""
+        finding = f"{self.subject} is trained on all rows at once, but they do not fit in "
+        return DataError(finding, Option("memory_limit"), ". Raise it, or ", self.instead, ".", code="too_large")
 
 
 class Source(ABC):
@@ -77,10 +96,13 @@ class Source(ABC):
             rows //= 2
         return rows
 
-    def begin(self, extra: Sequence[Column], plan: Plan[T], progress: Progress) -> T:
+    def begin(
+        self, extra: Sequence[Column], plan: Plan[T], progress: Progress, gathering: Gathering | None = None
+    ) -> T:
         """Start a run that reads the `extra` columns beside the core ones, and return the result of its first plan.
 
-        If the rows have to be read in, that read is also the plan's first pass.
+        If the rows have to be read in, that read is also the plan's first pass. A `gathering` is refused as soon as
+        the rows are known not to fit.
         """
         self.columns = self.with_core(extra)
         self.ordered = False

@@ -11,7 +11,7 @@ from polars_psw._base.messages import Name, Remedy, say
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.selection import group_of
-from polars_psw._data.sources.source import Source
+from polars_psw._data.sources.source import Gathering
 from polars_psw._methods.effects.outcome_model import Predictions
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
@@ -20,7 +20,7 @@ from polars_psw._spec.options import Learner
 from polars_psw._spec.roles import Roles, refuse_frequency
 from polars_psw._weights.row_weights import RowWeights
 from polars_psw._weights.scores.classifiers import fitted_copy, routes_metadata
-from polars_psw._weights.scores.cross_fitting import Folds, features, require_all_rows, training_order
+from polars_psw._weights.scores.cross_fitting import Folds, features, training_order
 
 _SUBJECT = "The model of an Outcome"
 
@@ -44,10 +44,10 @@ class OutcomeLearner:
             self._folds[outcome] = self._folds_of(outcome)
         return self._folds[outcome]
 
-    def check_source(self, source: Source, *, read: bool) -> None:
-        """Refuse a source whose rows cannot be brought together to train the model."""
-        instead = "leave model out for a regression"
-        require_all_rows(source, _SUBJECT, instead, read=read)
+    @property
+    def gathering(self) -> Gathering:
+        """Its need of all rows at once, to train the model."""
+        return Gathering(_SUBJECT, "leave model out for a regression")
 
     def train(
         self, outcome: Column, encoding: Encoding, row_weights: RowWeights, names: list[Name]

@@ -94,7 +94,7 @@ class Outcomes:
         self.offset = _without_gaps(roles, offset) if offset and self.has_dropout else offset
         self._learner = self._augment.learner if self._augment else None
         if self._learner:
-            self._learner.check_source(state.source, read=False)
+            self._learner.gathering.require_local(state.source)
 
     def reads(self) -> Reads:
         """The columns to read."""
@@ -109,12 +109,11 @@ class Outcomes:
                 *(self._learner.folds(y).tickets for y in self._filled.values() if self._learner),
             ],
             required=[*needed, *covariates] if self._roles.missing == "drop" else needed,
+            gathering=self._learner.gathering if self._learner else None,
         )
 
     def check(self, run: Run, rules: Callable[[Column], list[Rule]] = lambda _: []) -> None:
         """Refuse what the outcome model cannot take, or what breaks the method's own `rules` for an outcome."""
-        if self._learner:
-            self._learner.check_source(run.source, read=True)
         family = self._augment.family if self._augment else ""
         found = [rule for y in self.columns for rule in [*family_rules(y, family), *rules(y)]]
         if self.has_dropout and (offset := self._offset):

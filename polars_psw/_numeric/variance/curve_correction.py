@@ -20,6 +20,7 @@ from polars_psw._numeric.variance.covariance import Layer, own_factors
 from polars_psw._numeric.variance.curves import CurveInfluence
 
 SPAN_BYTES = 1 << 24  # in memory a pass is cheap, and sums of this size are recycled without new pages
+_MOST_SPANS = 32  # in memory: each span visits every block, so with no bound the work would be quadratic in the rows
 _SCORE = 1  # sums come in pairs: first those that give g, and then those that give the covariance
 
 
@@ -64,6 +65,8 @@ def correction(
     form = inverse @ (pooled_variance + own_variance + outside) @ inverse.T
     size, (curves, times) = len(inverse), curve.shared.shape
     span = max(1, (room // 2 if room else max(SPAN_BYTES, 1024 * size**2)) // (16 * curves * size))
+    if room is None:
+        span = max(span, -(-times // _MOST_SPANS))
     out = np.empty(times)
     for first in range(0, times, span):
         part = slice(first, min(first + span, times))

@@ -6,12 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_psw._base.errors import DataError
-from polars_psw._base.messages import Option, Part
 from polars_psw._base.names import PRIVATE
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
-from polars_psw._data.sources.source import Source
 from polars_psw._numeric.arrays import Floats, Ints
 from polars_psw._spec.columns import Column, Given
 from polars_psw._spec.roles import Roles
@@ -71,16 +68,6 @@ class Folds:
         turns = np.empty(len(z), dtype=np.int64)
         turns[order] = np.arange(len(z)) - np.repeat(starts, np.diff(starts, append=len(z)))
         return self.predicting(tickets + turns)
-
-
-def require_all_rows(source: Source, subject: str, instead: Part, *, read: bool) -> None:
-    """Refuse a source whose rows cannot be brought together. That is known in full only once they are `read`."""
-    if not source.local:
-        finding = f"{subject} is trained on all rows in one place, which Partitions never are. Give the files as "
-        raise DataError(finding, "psw.scan(folder), or ", instead, ".", code="unsupported")
-    if read and not source.may_gather:
-        finding = f"{subject} is trained on all rows at once, but they do not fit in "
-        raise DataError(finding, Option("memory_limit"), ". Raise it, or ", instead, ".", code="too_large")
 
 
 def features(encoding: Encoding, block: Block) -> Floats:

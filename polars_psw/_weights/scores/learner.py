@@ -11,7 +11,7 @@ from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.term_learner import TermLearner
 from polars_psw._data.selection import group_of
-from polars_psw._data.sources.source import Source
+from polars_psw._data.sources.source import Gathering, Source
 from polars_psw._numeric.arrays import Floats
 from polars_psw._numeric.plan import Plan, total
 from polars_psw._spec.columns import Column
@@ -19,7 +19,7 @@ from polars_psw._spec.options import Learner
 from polars_psw._spec.roles import Roles, refuse_frequency
 from polars_psw._weights.row_weights import RowWeights
 from polars_psw._weights.scores.classifiers import fitted_copy, routes_metadata
-from polars_psw._weights.scores.cross_fitting import Folds, features, require_all_rows, training_order
+from polars_psw._weights.scores.cross_fitting import Folds, features, training_order
 from polars_psw._weights.scores.scorer import ScoreModel, Scorer
 
 
@@ -39,9 +39,10 @@ class LearnerModel(ScoreModel):
     def columns(self) -> list[Column]:
         return [self.folds.tickets]
 
-    def check_source(self, source: Source, *, read: bool) -> None:
+    @property
+    def gathering(self) -> Gathering:
         instead = Message("use a parametric model, or score the rows elsewhere and pass ", Option("score", ...))
-        require_all_rows(source, "A Learner", instead, read=read)
+        return Gathering("A Learner", instead)
 
     def fit(self, row_weights: RowWeights, terms: TermLearner, source: Source, before: Scorer | None) -> Plan[Scorer]:
         encoding = before.encoding if before else None

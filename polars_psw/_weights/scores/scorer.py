@@ -13,7 +13,7 @@ from polars_psw._base.messages import Option, Part
 from polars_psw._data.batches import Block
 from polars_psw._data.encoding.encoding import Encoding
 from polars_psw._data.encoding.term_learner import TermLearner
-from polars_psw._data.sources.source import Source
+from polars_psw._data.sources.source import Gathering, Source
 from polars_psw._numeric.adjustment import FAR
 from polars_psw._numeric.arrays import Floats, Mask
 from polars_psw._numeric.plan import Plan, finished
@@ -117,8 +117,10 @@ class ScoreModel(ABC):
     def _plain_regression(self) -> PlainRegression:
         raise NotImplementedError
 
-    def check_source(self, source: Source, *, read: bool) -> None:  # noqa: B027
-        """Refuse a source that it cannot be fitted on. It is asked at the call, and again once the rows are `read`."""
+    @property
+    def gathering(self) -> Gathering | None:
+        """Its need of all rows at once, if it cannot be fitted in passes."""
+        return None
 
     @abstractmethod
     def fit(self, row_weights: RowWeights, terms: TermLearner, source: Source, before: Scorer | None) -> Plan[Scorer]:
