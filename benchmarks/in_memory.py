@@ -29,7 +29,7 @@ def fit(_):
         rounds=9,
     )
     show("scikit-learn, fit alone", f"{peer:.2f} s")
-    show("polars-psw", f"{eager:.2f} s, {peer / eager:.1f} times faster", "4", peer / eager >= 4)
+    show("polars-psw", f"{eager:.2f} s, {peer / eager:.1f} times faster", "6", peer / eager >= 6)
     show("polars-psw, from a LazyFrame", f"{lazy:.2f} s, {peer / lazy:.1f} times faster")
     worst = frame.psw.balance("z", COVARIATES).filter(estimand="ato")["smd"].abs().max()
     show("largest |smd|", f"{worst:.0e}", "1e-9", worst < 1e-9)
@@ -83,11 +83,11 @@ def bootstrap(options):
     )
     peer /= 20
     show("scikit-learn, one fit", f"{peer * 1e3:.0f} ms")
-    for name, each in [
-        (f"a bootstrap replicate ({drawn:.1f} s for 5,000)", drawn / 5000),
-        ("a replicate weight, of 200", given / 200),
+    for name, each, least in [
+        (f"a bootstrap replicate ({drawn:.1f} s for 5,000)", drawn / 5000, 20),
+        ("a replicate weight, of 200", given / 200, 6),
     ]:
-        show(name, f"{each * 1e3:.1f} ms, 1/{peer / each:.0f} of a refit", "1/6", peer / each >= 6)
+        show(name, f"{each * 1e3:.1f} ms, 1/{peer / each:.0f} of a refit", f"1/{least}", peer / each >= least)
 
 
 def groups(_):

@@ -48,8 +48,17 @@ def parquet_files(count=FILES):
 
 
 def bare_read(files):
-    for _ in pl.scan_parquet(files).select(*COVARIATES, "z", "y").collect_batches():
+    for _ in pl.scan_parquet(files).select(*COVARIATES, "z", "y").collect_batches(chunk_size=100_000):
         pass
+
+
+def large(_):
+    """five million rows of Parquet with memory_limit="200MB", to the ATO and its error"""
+    with parquet_files(5) as files:
+        effect = partial(pl.scan_parquet(files).psw.wate, "z", COVARIATES, "y", memory_limit="200MB", progress=False)
+        read, ours = race(partial(bare_read, files), lambda: effect().collect())
+    show("a bare read of the same columns", f"{read:.2f} s")
+    show("polars-psw", f"{ours:.1f} s, {ours / read:.1f} reads", "8", ours <= 8 * read)
 
 
 def streaming(options):
@@ -64,7 +73,7 @@ def streaming(options):
             times.append(np.diff(marks))
     read, (effect, balance, weights) = np.median(reads), np.median(times, axis=0)
     show(f"{len(files)} million rows: a bare read of the same columns", f"{read:.1f} s")
-    show("the effect, with the fit", f"{effect:.1f} s, {effect / read:.1f} reads", "8", effect <= 8 * read)
+    show("the effect, with the fit", f"{effect:.1f} s, {effect / read:.1f} reads")
     show("then the balance table, and the weights", f"{balance:.1f} s, {weights:.1f} s")
     show("the peak of all three", f"{max(peaks) / 1e9:.2f} GB", "1 GB", max(peaks) < 1e9)
 

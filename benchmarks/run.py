@@ -7,6 +7,8 @@ import warnings
 from importlib.metadata import version
 from pathlib import Path
 
+import fast_paths
+import floors
 import in_memory
 import nightly
 import out_of_memory
@@ -25,12 +27,18 @@ BENCHMARKS = {
     "competing": study.competing,
     "study": study.study,
     "subgroups": subgroups.subgroups,
+    "subgroup_options": subgroups.subgroup_options,
+    "clustered_subgroups": subgroups.clustered_subgroups,
     "flags": wide.flags,
+    "wide_table": wide.wide_table,
     "scoring": wide.scoring,
     "score": nightly.score,
+    "large": out_of_memory.large,
     "streaming": out_of_memory.streaming,
     "partitions": out_of_memory.partitions,
     "dask": out_of_memory.dask,
+    "floors": floors.floors,
+    "fast_paths": fast_paths.fast_paths,
 }
 
 if __name__ == "__main__":

@@ -41,3 +41,24 @@ def subgroups(_):
         show("  of 20,000 subgroups", f"{more:.1f} s, {more / ours:.1f} times as long", "15", more <= 15 * ours)
     worst = frame.psw.balance("z", TERMS, by="key").filter(estimand="ato")["smd"].abs().max()
     show("largest |smd|", f"{worst:.0e}", "1e-9", worst < 1e-9)
+
+
+def subgroup_options(_):
+    """2,000 subgroups with a trim or with corrected errors, against the plain case"""
+    effects = partial(scattered(2000).psw.wate, "z", TERMS, "y", by="key")
+    works = {"trim=0.1": partial(effects, trim=0.1), 'se="corrected"': partial(effects, se="corrected")}
+    plain, *times = race(effects, *works.values())
+    for name, ours in zip(works, times, strict=True):
+        show(name, f"{ours:.2f} s, {ours / plain:.1f} times as long", "4", ours <= 4 * plain)
+
+
+def clustered_subgroups(_):
+    """100 subgroups and then 1,000, whose rows are in clusters of two"""
+
+    def effects(count):
+        frame = scattered(count).sort("key").with_columns(pair=pl.int_range(pl.len()) // 2)
+        return partial(frame.psw.wate, "z", TERMS, "y", by="key", cluster="pair")
+
+    few, many = race(effects(100), effects(1000))
+    show("100 subgroups", f"{few:.2f} s")
+    show("1,000 subgroups", f"{many:.1f} s, {many / few:.1f} times as long", "15", many <= 15 * few)

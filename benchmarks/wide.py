@@ -58,6 +58,15 @@ def flags(_):
     show("the peak of a process that reads the rows and does so", f"{peak / 1e9:.2f} GB", "1 GB", peak < 1e9)
 
 
+def wide_table(_):
+    """Table 1 of 1,000 flags on 30,000 rows, against their balance table"""
+    frame, _ = claims(30_000, 1000)
+    design = frame.psw.design("z", frame.drop("z", "y").columns)
+    design.summary()
+    balance, table = race(design.balance, design.table_one)
+    show("Table 1", f"{table:.2f} s, {table / balance:.1f} balance tables", "3", table <= 3 * balance)
+
+
 def _score(file, frame):
     return frame.select(psw.PropensityModel.load(file).propensity())
 
@@ -72,6 +81,6 @@ def scoring(_):
             file = Path(folder) / f"{width}.json"
             frame.with_columns(z=rng.integers(2, size=10_000)).psw.design("z", frame.columns).fit().save(file)
             works.append(partial(_score, file, frame.head(1000)))
-        narrow, wide = race(*works, rounds=3)
+        narrow, wide = race(*works)
     show("200 columns", f"{narrow * 1e3:.0f} ms")
     show("2,000 columns", f"{wide * 1e3:.0f} ms, {wide / narrow:.1f} times as long", "15", wide <= 15 * narrow)

@@ -1,7 +1,7 @@
 """Batches, which hold a source's columns, and blocks, which are the rows of a batch that a task sees."""
 
 import threading
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -49,7 +49,6 @@ class Batch:
         self.height = height
         self.in_pieces = False  # many small blocks will be taken from it, for which a call to Polars each is too slow
         self.ready: dict[Hashable, Block] = {}  # by the keys of selections: blocks with some work done, for one visit
-        self.side_by_side: list[tuple[list[str], Floats]] = []  # columns that are the rows of one array, by their keys
         self._numbers: dict[str, NDArray[Any]] = {}
         self._shared: dict[Hashable, Any] = {}
         self._lock = threading.RLock()
@@ -99,7 +98,6 @@ class Block:
         self.start = start
         self.height = len(rows)
         self._shelf = shelf
-        self._arena: _Arena | None = None
         self._scratch: dict[Hashable, Any] = {}
 
     @property
@@ -141,17 +139,6 @@ class Block:
             return self.batch.numbers(key)[self.index]
         return _numbers(self.series(key))
 
-    def stored_together(self, keys: Collection[str]) -> tuple[list[str], Floats] | None:
-        """Those of these columns that are consecutive rows of one array, and that array; None if it needs a copy."""
-        if not isinstance(self.rows, range) or self.height != self.batch.height:
-            return None
-        for stored, array in self.batch.side_by_side:
-            places = [place for place, key in enumerate(stored) if key in keys]
-            if places and places[-1] - places[0] == len(places) - 1:
-                span = slice(places[0], places[-1] + 1)
-                return stored[span], array[span]
-        return None
-
     def gaps(self, key: str, *, numeric: bool) -> int:
         """How many of a column's values are null, or NaN if it is `numeric`."""
         return int(np.count_nonzero(np.isnan(self.values(key)))) if numeric else self.series(key).null_count()
@@ -174,25 +161,13 @@ class Block:
         """How many values `memo` holds for this visit."""
         return len(self._scratch)
 
-    def space(self, key: Hashable, width: int) -> Floats | None:
-        """Uninitialised space (width × rows) for an array that will be kept, or None if there is none to be had.
-
-        It is the block's part of one allocation for the long block that it was split from.
-        """
-        return None if self._arena is None else self._arena.share(key, width, self)
-
     def split(self, most: int = BLOCK_ROWS) -> list["Block"]:
         """Split the block into consecutive blocks of equal height, near `most`."""
         size = -(-self.height // max(1, round(self.height / most)))
-        blocks = [
+        return [
             Block(self.batch, self.rows[first : first + size], self.start + first, self._shelf)
             for first in range(0, self.height, size or 1)
         ]
-        if self._shelf is not None and len(blocks) > 1:
-            arena = _Arena(self._shelf, self.start, self.height)
-            for block in blocks:
-                block._arena = arena
-        return blocks
 
     def take(self, rows: slice | Ints) -> "Block":
         """A block of the rows at these positions in this block. Nothing is cached for it between passes."""
@@ -203,9 +178,7 @@ class Block:
 
     def again(self) -> "Block":
         """A copy of the block with an empty `memo` cache, for another visit."""
-        block = Block(self.batch, self.rows, self.start, self._shelf)
-        block._arena = self._arena
-        return block
+        return Block(self.batch, self.rows, self.start, self._shelf)
 
 
 def _numbers(series: pl.Series) -> NDArray[Any]:
@@ -220,34 +193,3 @@ def _is_an_array(series: pl.Series) -> bool:
 
 def _as_array(rows: Positions) -> Ints:
     return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
-
-
-class _Arena:
-    """One allocation that the pieces of a long block share.
-
-    A large allocation gets huge pages, which fill several times faster.
-    """
-
-    def __init__(self, shelf: Shelf, start: int, height: int) -> None:
-        self._shelf = shelf
-        self._start = start
-        self._height = height
-        self._spaces: dict[Hashable, Floats | None] = {}
-        self._given: set[tuple[Hashable, int]] = set()
-        self._lock = threading.Lock()
-
-    def share(self, key: Hashable, width: int, block: Block) -> Floats | None:
-        """The block's part (width × rows) of the allocation; None if memory is short or the part is already taken.
-
-        Each part is given once, so that two threads never fill the same one.
-        """
-        with self._lock:
-            if key not in self._spaces:
-                size = width * self._height
-                self._spaces[key] = np.empty(size) if self._shelf.store.make_room(8 * size) else None
-            space = self._spaces[key]
-            if space is None or (key, block.start) in self._given:
-                return None
-            self._given.add((key, block.start))
-        first = width * (block.start - self._start)
-        return space[first : first + width * block.height].reshape(width, -1)

@@ -40,9 +40,9 @@ class BlockStore:
     def reserve(self, size: int) -> None:
         """Set aside this many bytes, in all, for the rows themselves."""
         self._reserved = size
-        self.make_room(0)
+        self._make_room(0)
 
-    def make_room(self, size: int) -> bool:
+    def _make_room(self, size: int) -> bool:
         """Whether this many more bytes fit, after forgetting what may be forgotten."""
         with self._lock:
             while self._reserved + self._used + size > self._limit:
@@ -62,7 +62,7 @@ class BlockStore:
                 return entry.value  # type: ignore[no-any-return]
         value: Any = compute()
         with self._lock:
-            if (rows, key) not in self._entries and self.make_room(value.nbytes):
+            if (rows, key) not in self._entries and self._make_room(value.nbytes):
                 self._entries[rows, key] = _Entry(value, self._turn)
                 self._used += value.nbytes
         return value  # type: ignore[no-any-return]

@@ -4,7 +4,7 @@ Products use `np.dot`, since `@` keeps the GIL when its result is small and so s
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -16,12 +16,12 @@ from polars_psw._numeric.levels import PackedLevels, SparseLevels
 GramParts: TypeAlias = tuple[Floats, Floats | None, Floats | Sparse]
 
 
+@dataclass(frozen=True)
 class Matrix:
     """The model matrix X of some rows."""
 
-    def __init__(self, dense: Floats, levels: SparseLevels | PackedLevels | None = None) -> None:
-        self.dense = dense  # terms × rows, so that each term is contiguous; the first is the intercept
-        self.levels = levels
+    dense: Floats  # terms × rows, so that each term is contiguous; the first is the intercept
+    levels: SparseLevels | PackedLevels | None = None
 
     @classmethod
     def stack(cls, blocks: Sequence["Matrix"]) -> "Matrix":
@@ -95,6 +95,10 @@ class Matrix:
             out += np.einsum("tn,tn->n", crossed, self.dense) + self.levels.quadratic(form[split:, split:])
         return out
 
+    def absolute(self) -> "Matrix":
+        """The matrix with the absolute value of each entry."""
+        return Matrix(np.abs(self.dense), self.levels and self.levels.absolute())
+
     def astype(self, dtype: type) -> "Matrix":
         """The matrix with its dense terms in another precision."""
         return Matrix(self.dense.astype(dtype), self.levels)
@@ -102,10 +106,6 @@ class Matrix:
     def squared(self) -> "Matrix":
         """The matrix with each entry squared."""
         return Matrix(self.dense**2, self.levels and self.levels.squared())
-
-    def absolute(self) -> "Matrix":
-        """The matrix with the absolute value of each entry."""
-        return Matrix(np.abs(self.dense), self.levels and self.levels.absolute())
 
     def take(self, rows: Ints | Mask) -> "Matrix":
         """The matrix of the given rows."""
@@ -132,52 +132,6 @@ class Matrix:
     def expanded(self, factors: Floats) -> Floats:
         """Row-wise gradients (rows × k·terms): each row of X times each of its k `factors` (k × rows)."""
         return (factors.T[:, :, None] * self.rows()[:, None, :]).reshape(-1, len(factors) * self.width)
-
-
-class UncentredMatrix(Matrix):
-    """A model matrix with some terms left as they were stored, so that no copy of them is made for Xβ and X'w.
-
-    Such a term is (x − centre)·scale. Its centre and scale are applied to the coefficients or the sums instead.
-    """
-
-    def __init__(self, rest: Matrix, stored: Floats, is_stored: Mask, centre: Floats, scale: Floats) -> None:
-        """`is_stored` marks the dense terms that are the rows of `stored`. All other terms are in `rest`."""
-        self.levels = rest.levels
-        self._rest, self._stored, self._centre, self._scale = rest, stored, centre, scale
-        self._own = np.pad(is_stored, (0, rest.width - len(rest.dense)))
-
-    @cached_property
-    def dense(self) -> Floats:  # type: ignore[override]
-        """The dense terms, centred and scaled, for whatever needs them."""
-        own = self._own[: len(self._rest.dense) + len(self._stored)]
-        out = np.empty((len(own), self._stored.shape[1]))
-        out[~own] = self._rest.dense
-        for place, x, centre, scale in zip(np.flatnonzero(own), self._stored, self._centre, self._scale, strict=True):
-            np.subtract(x, centre, out=out[place])
-            out[place] *= scale
-        return out
-
-    @property
-    def width(self) -> int:
-        return len(self._own)
-
-    def times(self, coefficients: Floats) -> Floats:
-        own, others = coefficients[:, self._own] * self._scale, coefficients[:, ~self._own]
-        others[:, 0] -= np.dot(own, self._centre)
-        out: Floats = np.dot(own, self._stored)
-        out += self._rest.times(others)
-        return out
-
-    def sums(self, weights: Floats) -> Floats:
-        out = np.empty((len(weights), self.width))
-        out[:, ~self._own] = self._rest.sums(weights)
-        out[:, self._own] = (np.dot(weights, self._stored.T) - out[:, :1] * self._centre) * self._scale
-        return out
-
-    def take(self, rows: Ints | Mask) -> Matrix:
-        is_stored = self._own[: len(self._rest.dense) + len(self._stored)]
-        some = UncentredMatrix(self._rest.take(rows), self._stored[:, rows], is_stored, self._centre, self._scale)
-        return Matrix(some.dense, some.levels)
 
 
 def assemble(parts: GramParts) -> Floats:

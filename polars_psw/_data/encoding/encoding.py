@@ -17,15 +17,14 @@ from polars_psw._data.encoding.fitted_terms import FittedTerm, TermPart, levels_
 from polars_psw._data.encoding.rare_flags import FEWEST_FLAGS, RareFlags, flag_values, is_rare
 from polars_psw._numeric.arrays import Floats, Ints, Mask, Sparse
 from polars_psw._numeric.levels import PackedLevels, SparseLevels
-from polars_psw._numeric.matrix import Matrix, UncentredMatrix
+from polars_psw._numeric.matrix import Matrix
 from polars_psw._numeric.solver.conditioning import Conditioning
 
 MOST_DENSE_CELLS = 24  # beyond this, summing by level beats multiplying dummies
 MOST_COMBINATIONS = 2048
 MOST_PIECE_CELLS = 1 << 23  # of rows × dense terms
-_MOST_OFFSET = 100  # of a term from 0, in units of its spread
 INTERCEPT = "intercept"
-_DERIVED = ("names", "_dummies", "_key", "_plain", "_sparse_terms")  # made again in another process, and not sent there
+_DERIVED = ("names", "_dummies", "_key", "_sparse_terms")  # made again in another process, and not sent there
 
 
 def distinct(names: Iterable[str]) -> list[str]:
@@ -136,39 +135,20 @@ class Encoding:
 
     def _build(self, block: Block) -> Matrix:
         block.batch.level_codes(self._factor_keys)  # all at once, which is quicker than one by one
-        levels: SparseLevels | PackedLevels | None = None
-        if self._by_level:
-            levels = self._packed_part(block) if self._packed else self._sparse_terms.of(block)
-        stored = block.stored_together(self._plain) if block.batch.side_by_side else None
-        if stored is None or (places := [self._plain[key] for key in stored[0]]) != sorted(places):
-            return Matrix(self._dense_part(block), levels)
-        is_stored = np.zeros(self.dense_width, dtype=bool)
-        is_stored[places] = True
-        centre, scale = self.conditioning.centre[places], self.conditioning.scale[places]
-        return UncentredMatrix(Matrix(self._dense_part(block, is_stored), levels), stored[1], is_stored, centre, scale)
+        if not self._by_level:
+            return Matrix(self._dense_part(block))
+        return Matrix(
+            self._dense_part(block), self._packed_part(block) if self._packed else self._sparse_terms.of(block)
+        )
 
-    @cached_property
-    def _plain(self) -> dict[str, int]:
-        """By key, the place of each dense term that is a column itself, and loses no digits if it is centred late."""
-        conditioning, found, place = self.conditioning, {}, 1
-        for term, width in self._dense if not len(conditioning.weak) else ():
-            is_near = abs(conditioning.centre[place] * conditioning.scale[place]) <= _MOST_OFFSET
-            if len(term.parts) == 1 and term.parts[0].is_plain and is_near:
-                found[term.parts[0].key] = place
-            place += width
-        return found
-
-    def _dense_part(self, block: Block, left_out: Mask | None = None) -> Floats:
-        """The intercept and the dense terms (columns × rows), centred and scaled, but for any that are `left_out`."""
-        height = self.dense_width if left_out is None else self.dense_width - int(left_out.sum())
-        space = block.space(self._key, height) if self.lasting else None
-        dense = np.empty((height, block.height)) if space is None else space
+    def _dense_part(self, block: Block) -> Floats:
+        """The intercept and the dense terms (columns × rows), centred and scaled."""
+        dense = np.empty((self.dense_width, block.height))
         dense[0] = 1.0
-        first = filled = 1
+        first = 1
         for term, width in self._dense:
-            if left_out is None or not left_out[first]:
-                self._fill(dense[filled : filled + width], term, block, slice(first, first + width))
-                filled += width
+            place = slice(first, first + width)
+            self._fill(dense[place], term, block, place)
             first += width
         if len(self.conditioning.weak):
             dense[self.conditioning.weak] = self.conditioning.mix @ dense

@@ -34,9 +34,7 @@ class Snapshot:
         """The snapshot's rows in batches, with core and extra columns together; one batch if they are in memory."""
         cores, extras = ([part] if isinstance(part, Batch) else part.batches() for part in (self.core, self.extra))
         for core, extra in zip(cores, extras, strict=True):
-            batch = Batch(core.columns | extra.columns, core.height)
-            batch.side_by_side = [*core.side_by_side, *extra.side_by_side]
-            yield batch
+            yield Batch(core.columns | extra.columns, core.height)
 
     def share_core(self, other: "Snapshot") -> None:
         """Use the other's core columns in place of its own, if they are the same rows held in the same way."""

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_psw._data.batches import Batch, Block, ColumnData
+from polars_psw._data.batches import Batch, ColumnData
 from polars_psw._data.level_codes import LevelCodes
 from polars_psw._spec.columns import is_native
 
+_ALIGNMENT = 64
 _MOST_LEVELS = 2048  # a batch's levels stay in memory, so a column with more is written as it is
 
 
@@ -37,7 +38,6 @@ class _Record:
     size: int
     height: int
     places: dict[str, _Place]
-    floats: list[str]  # the keys of the columns that make up the array at its start
 
 
 class SpillFile:
@@ -60,32 +60,24 @@ class SpillFile:
         return [record.height for record in self._records]
 
     def write(self, batch: Batch) -> None:
-        """Append the batch's columns, a block at a time. A factor whose levels were coded is written as its codes."""
-        for block in batch.block().split():
-            self._write(block)
-
-    def _write(self, block: Block) -> None:
-        start, places = self._size, {}
-        contents = {key: _compact(block, key) for key in self.keys}
-        floats = [key for key, (_, dtype, _) in contents.items() if dtype == np.float64]
-        for key in dict.fromkeys([*floats, *self.keys]):  # the floats come first and with no gaps, as one array
-            content, dtype, levels = contents[key]
+        """Append the batch's columns. Those whose levels have been coded are written as the codes."""
+        start = self._size
+        places = {}
+        for key in self.keys:
+            content, dtype, levels = _compact(batch.columns[key])
             places[key] = _Place(offset=self._size - start, size=len(content), dtype=dtype, levels=levels)
-            self._append(content, 8)
+            self._append(content, _ALIGNMENT)
         self._append(memoryview(b""), mmap.ALLOCATIONGRANULARITY)
-        record = _Record(offset=start, size=self._size - start, height=block.height, places=places, floats=floats)
-        self._records.append(record)
+        self._records.append(_Record(offset=start, size=self._size - start, height=batch.height, places=places))
 
     def batches(self) -> Iterator[Batch]:
-        """The batches again. Each is mapped, not copied, and leaves the process's memory when it is let go."""
+        """Read the batches back. Each is memory-mapped, not copied, and leaves memory when it is dropped."""
         for record in self._records:
-            batch = Batch({}, record.height)
+            columns = {}
             if record.size:
                 mapped = mmap.mmap(self._file.fileno(), record.size, access=mmap.ACCESS_READ, offset=record.offset)
-                batch.columns = {key: _restored(memoryview(mapped), place) for key, place in record.places.items()}
-                floats = np.frombuffer(mapped, count=len(record.floats) * record.height)
-                batch.side_by_side.append((record.floats, floats.reshape(-1, record.height)))
-            yield batch
+                columns = {key: _restored(memoryview(mapped), place) for key, place in record.places.items()}
+            yield Batch(columns, record.height)
 
     def _append(self, content: memoryview, alignment: int) -> None:
         padding = memoryview(bytes(-(self._size + len(content)) % alignment))
@@ -96,15 +88,11 @@ class SpillFile:
                 rest = rest[written:]
 
 
-def _compact(block: Block, key: str) -> tuple[memoryview, np.dtype[Any] | None, LevelCodes | None]:
-    levels = block.batch.columns[key].levels
+def _compact(column: ColumnData) -> tuple[memoryview, np.dtype[Any] | None, LevelCodes | None]:
+    levels = column.levels
     if levels is not None and len(levels.values) <= _MOST_LEVELS:
-        return (
-            levels.codes[block.index].data.cast("B"),
-            levels.codes.dtype,
-            LevelCodes(levels.values, np.zeros(0, dtype=np.uint8)),
-        )
-    series = block.series(key)
+        return levels.codes.data.cast("B"), levels.codes.dtype, LevelCodes(levels.values, np.zeros(0, dtype=np.uint8))
+    series = column.as_series()
     if is_native(series.dtype) and not series.has_nulls():
         array = series.to_numpy()
         return array.data.cast("B"), array.dtype, None

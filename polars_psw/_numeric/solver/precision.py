@@ -1,7 +1,7 @@
 """The precision switch: short cuts in the information matrix of a large, tame fit.
 
 With many rows and a well-conditioned matrix, the information may be taken a step early, and its blocks multiplied in
-single precision. That moves a standard error by about 1e-10. The gradient, and so the estimate, stays double.
+single precision. That moves a standard error by about 1e-9. The gradient, and so the estimate, stays double.
 """
 
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from polars_psw._numeric.solver.cholesky import well_conditioned
 from polars_psw._numeric.solver.likelihood import Evaluation
 from polars_psw._numeric.solver.step_control import TOLERANCE
 
-ROUGH_DTYPE: type = np.float32  # np.float64 turns single precision off, here and in the warm start
+ROUGH_DTYPE: type = np.float32  # np.float64 turns single precision off, here and in the rest of the solver
 FEWEST_ROWS = 500_000
 EARLY = 1e-10  # the decrement at which a tame fit stops
 

@@ -10,6 +10,7 @@ import numpy as np
 from polars_psw._numeric.arrays import Floats, Ints, Mask
 from polars_psw._numeric.matrix import Matrix
 from polars_psw._numeric.plan import B, Plan, together, total
+from polars_psw._numeric.solver import precision
 from polars_psw._numeric.solver.likelihood import Likelihood, ModelRows
 from polars_psw._numeric.solver.newton import Fit
 
@@ -35,11 +36,11 @@ class ReplicateGradients(Generic[B]):
 
     def at_start(self, count: int, *, coarse: bool) -> Plan[AtStart]:
         """What one pass shows of each of `count` replicates, at the full-sample fit."""
-        dtype = np.float32 if coarse else np.float64
+        dtype = precision.ROUGH_DTYPE if coarse else np.float64
 
         def sums(block: B) -> tuple[Floats, Floats, Floats, Mask]:
             rows, fitted = self.likelihood.evaluate(block, self.fit.beta)
-            multipliers = self.multipliers(block).astype(dtype)
+            multipliers: Floats = self.multipliers(block).astype(dtype)
             matrix, residual = self._matrix(block, rows, dtype), fitted.residual
             work = multipliers[:, None] * (residual * rows.weight).astype(dtype)
             work = work.reshape(-1, block.height)
@@ -61,7 +62,9 @@ class ReplicateGradients(Generic[B]):
         def sums(dtype: type, shift: Floats, some: Ints, block: B) -> tuple[Floats, Floats]:
             return self._sums(block, self.likelihood.rows(block), self.multipliers(block), dtype, shift, some)
 
-        kinds = [(dtype, mask) for dtype, mask in ((np.float32, coarse), (np.float64, ~coarse)) if mask.any()]
+        kinds = [
+            (dtype, mask) for dtype, mask in ((precision.ROUGH_DTYPE, coarse), (np.float64, ~coarse)) if mask.any()
+        ]
         plans = (total(partial(sums, dtype, beta[mask] - self.fit.beta, which[mask])) for dtype, mask in kinds)
         found = yield from together(plans)
         gradient, noise = np.empty_like(beta), np.empty(len(beta))
