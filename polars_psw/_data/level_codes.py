@@ -41,7 +41,8 @@ def code_levels(columns: Sequence[pl.Series]) -> list[LevelCodes]:
 
 def _code(frame: pl.DataFrame, seen: pl.DataFrame) -> dict[str, LevelCodes]:
     """Codes for the values that occur in `seen`. Any other value gets that of null."""
-    distinct = [lists[0] for lists in seen.select(pl.all().drop_nulls().unique().extend_constant(None, 1).implode())]
+    in_order = pl.all().drop_nulls().unique(maintain_order=True)  # or sums over levels would vary in their last digit
+    distinct = [lists[0] for lists in seen.select(in_order.extend_constant(None, 1).implode())]
     codes = frame.select(_position(name, values[:-1]) for name, values in zip(frame.columns, distinct, strict=True))
     return {
         column.name: LevelCodes(values=values, codes=column.to_numpy())

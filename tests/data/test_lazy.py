@@ -10,7 +10,8 @@ from functools import cache
 
 import polars as pl
 import pytest
-from helpers import ROW, THREE, X, same, shuffling, simulate
+from helpers import ROW, THREE, X, fails, same, shuffling, simulate
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import polars_psw as psw
 from polars_psw._base import progress
@@ -258,3 +259,20 @@ people = psw.datasets.survey(2000)
             assert b"KeyboardInterrupt" in process.communicate(timeout=120)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("role", ["score", "outcome"])
+def test_a_learner_is_refused_as_soon_as_the_rows_are_known_not_to_fit(role):
+    rows, given = simulate(50_000).select("z", "a", "y"), []
+
+    def batches(columns, predicate, most, batch_size):
+        for _ in range(400 if most is None else -(-most // rows.height)):
+            given.append(None)
+            yield rows
+
+    query = pl.io.plugins.register_io_source(batches, schema=rows.schema)
+    score = {"model": psw.Learner(LogisticRegression())} if role == "score" else {}
+    outcome = {"augment": psw.Outcome(model=LinearRegression())} if role == "outcome" else {}
+    with fails("too_large", "memory_limit"):
+        query.psw.design("z", "a", memory_limit="4MB", **score).wate("y", **outcome).collect()
+    assert len(given) < 5

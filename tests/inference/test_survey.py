@@ -200,6 +200,7 @@ def test_the_same_seed_gives_the_same_answer_on_any_number_of_threads():
 import polars_psw as psw
 for n, replicates in [(1500, 300), (70_000, 4)]:
     print(psw.datasets.survey(n).psw.wate("smoker", ["age", "region"], "spend", se=psw.Bootstrap(replicates)).row(0))
+    print(psw.datasets.survey(n).psw.design("smoker", ["age", "region"]).table_one().rows())
 """
     runs = [
         subprocess.run(

@@ -79,3 +79,15 @@ def test_all_are_handed_back_where_outliers_hold_a_terms_information():
     passes = model.passes()
     assert not model.refit(bootstrap(3), passes=passes)[1].any()
     assert passes.count == 0
+
+
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_a_replicate_that_loses_one_side_of_a_level_goes_straight_to_its_limit(family):
+    model, multipliers = simulate(family).with_level([1] * 5 + [0]), bootstrap(4)
+    multipliers[:, :5], multipliers[:, 5] = 1, [0, 1, 0, 2]
+    passes = model.passes()
+    betas, converged = model.refit(multipliers, passes=passes)
+    assert converged.all()
+    assert passes.count < 22
+    assert ((betas @ model.x[:5].T).min(axis=1) > 30).tolist() == [True, False, True, False]
+    assert_allclose(betas[:, :5], one_by_one(model, multipliers)[:, :5], atol=1e-8)

@@ -9,7 +9,9 @@ from helpers import ROW, simulate
 from polars.testing import assert_frame_equal
 
 import polars_psw as psw
+from polars_psw._inference import variance
 from polars_psw._methods.effects import wate
+from polars_psw._numeric.plan import finished
 from polars_psw._run.many_small import chunks, stacking
 from polars_psw._weights.scores.parametric import ParametricModel
 
@@ -277,3 +279,60 @@ def test_a_subclass_of_a_model_is_not_stacked_unless_it_says_so(frame, monkeypat
     monkeypatch.setattr("polars_psw._weights.fitting.ParametricModel", Penalised)
     frame.psw.wate("z", ["a", "b"], "y", by="key")
     assert len(fitted) == COUNT
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trim": 0.1},
+        {"trim": "optimal"},
+        {"trim": 0.1, "model": "probit", "survey": psw.Survey("w")},
+        {"trim": "optimal", "survey": psw.Survey("w"), "base_weight": pl.col("time") / 3},
+    ],
+)
+def test_trims_are_refitted_in_stacks(frame, monkeypatch, full_fits, options):
+    steep = frame.with_columns(z=pl.col("y") > 0)
+
+    def ask():
+        return [steep.psw.wate("z", ["a", "b"], "y", ["ato", "ate"], by="key", **options)]
+
+    answer = answered(ask)
+    assert answer[0][0]["n_excluded"].min() > 0
+    assert len(full_fits) < COUNT
+    agrees_with_the_full_solver(monkeypatch, ask, answer)
+
+
+def test_corrected_errors_come_from_stacks(frame, monkeypatch):
+    from_stacks, stacked = [], wate.stacked_effects
+    monkeypatch.setattr(wate, "stacked_effects", lambda *given: from_stacks.append(stacked(*given)) or from_stacks[-1])
+
+    def ask():
+        return [frame.psw.wate("z", ["a", "g"], "y", ["unweighted", "ato", "att"], by="key", se="corrected")]
+
+    answer = answered(ask)
+    assert sum(map(len, from_stacks)) > COUNT / 2
+    assert set(answer[0][0]["se_method"]) == {"corrected"}
+    agrees_with_the_full_solver(monkeypatch, ask, answer)
+
+
+@pytest.mark.parametrize("se", ["sandwich", "corrected", "auto"])
+@pytest.mark.parametrize("cluster", ["pair", ["pair", "visit"]])
+def test_clusters_of_other_subgroups_change_nothing(frame, monkeypatch, se, cluster):
+    rows = frame.sort("key").with_columns(pair=ROW // 2, visit=ROW % 900)
+
+    def ask():
+        design = rows.psw.design("z", ["a", "g"], by="key", cluster=cluster)
+        overall = rows.psw.design("z", ["a", "g"], cluster=cluster)
+        return [
+            design.wate("y", se=se),
+            design.rmst("time", pl.col("copies") > 0, horizon=4, se=se),
+            design.survival("time", pl.col("copies") > 0, se=se),
+            overall.subgroups("key").wate("y", se=se),
+        ]
+
+    tables, said = answered(ask)
+    monkeypatch.setattr(variance, "of_subgroup", lambda design, _: finished(design))
+    expected, expected_said = answered(ask)
+    assert said == expected_said
+    for table, other in zip(tables, expected, strict=True):
+        assert_frame_equal(table, other, rel_tol=1e-9, abs_tol=1e-9)

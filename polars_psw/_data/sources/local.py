@@ -119,12 +119,12 @@ class EagerSource(LocalSource):
     def begin(
         self, extra: Sequence[Column], plan: Plan[T], progress: Progress, gathering: Gathering | None = None
     ) -> T:
+        if gathering and not self._core_fits(_sizes(self._evaluate(self.core)), self.frame.height):
+            raise gathering.too_large()
         self._batch = self._evaluate(self.with_core(extra))
-        sizes = {key: int(column.as_series().estimated_size()) for key, column in self._batch.columns.items()}
+        sizes = _sizes(self._batch)
         self.in_memory = self._fits(sum(sizes.values()), self.frame.height)
         self.may_gather = self._core_fits(sizes, self.frame.height)
-        if gathering and not self.may_gather:
-            raise gathering.too_large()
         self.store.next_turn()
         self.store.reserve(sum(sizes.values()) if self.in_memory else 0)
         return super().begin(extra, plan, progress)
@@ -175,3 +175,7 @@ class BatchSource(LocalSource):
         sums = Pass(tasks, workers)
         self._visit_held(sums, self._batch, None, progress)
         return sums.sums
+
+
+def _sizes(batch: Batch) -> dict[str, int]:
+    return {key: int(column.as_series().estimated_size()) for key, column in batch.columns.items()}

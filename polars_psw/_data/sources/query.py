@@ -234,7 +234,12 @@ class QuerySource(LocalSource):
         )
 
     def _frames(self) -> Iterator[pl.DataFrame]:
-        return batches_of(read(self.frame, self.columns), self.batch_rows(len(self.columns)))
+        frame = self.frame
+        if self._gathering:
+            # A model's folds rank all rows before the first comes out, so read no more than prove them too many.
+            too_many = self.limit // (16 * len(self.core)) + 1
+            frame = frame.head(min(too_many, 2**32 - 1))
+        return batches_of(read(frame, self.columns), self.batch_rows(len(self.columns)))
 
     def _others(self) -> list[str]:
         """The keys of the run's extra columns that must be the same on each read."""

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import polars.selectors as cs
 import pytest
-from helpers import ROW, THREE, X
+from helpers import ROW, THREE, X, simulate
 from polars.testing import assert_frame_equal
 
 import polars_psw as psw
@@ -158,3 +158,16 @@ def test_unmatched_is_refused_where_it_means_nothing(toy):
 def test_labels_map_text_to_text(toy, labels):
     with pytest.raises(psw.DataError, match="labels must map"):
         psw.Design(toy, "z", X, labels=labels)
+
+
+@pytest.mark.parametrize("dtype", [pl.Boolean, pl.Int8, pl.Float64])
+@pytest.mark.parametrize("options", [{}, {"survey": psw.Survey("w")}, {"frequency": 1 + pl.col("psu")}, {"trim": 0.2}])
+def test_a_flag_is_described_as_the_number_that_it_is(dtype, options):
+    flags = {"rare": pl.col("a") > 2, "common": pl.col("b") < 1.8, "gappy": pl.when(ROW % 7 > 0).then("yes")}
+    flags |= {"always": ROW >= 0, "one_sided": pl.when(z=1).then("yes")}
+    rows = simulate(500).with_columns(flag.cast(dtype).alias(name) for name, flag in flags.items())
+    design = rows.psw.design("z", ["a", "b"], **options)
+    as_flags = design.table_one(covariates=list(flags))
+    as_numbers = design.table_one(covariates=list(flags), median=list(flags))
+    assert as_flags["level"].null_count() == 0
+    same(*(table.select("variable", "n_missing", "mean", "smd") for table in (as_flags, as_numbers)))
