@@ -1,8 +1,8 @@
-"""Plain effects in many small subgroups at once, as stacked products.
+"""Effects in many small subgroups at once, as stacked products.
 
-This is `weighted_means`, `contrasts` and the sandwich for two groups of independent rows, with a leading axis for the
-subgroups. It answers only where nothing more is called for. A subgroup that might get a correction, a warning or an
-error is left out, and is then asked in the usual way.
+This is `weighted_means`, `contrasts` and the plain or corrected sandwich for two groups of independent rows, with a
+leading axis for the subgroups. A subgroup that might get an interval for few events, a warning or an error is left out,
+and is then asked in the usual way.
 """
 
 from collections.abc import Collection, Sequence
@@ -49,7 +49,7 @@ def stacked_effects(
     left_out: Collection[Subgroup],
     solved: SolvedStack,
 ) -> dict[Subgroup, Answer]:
-    """The estimates of each subgroup of the stack that needs no correction or warning, and is not `left_out`."""
+    """The estimates of each subgroup of the stack that needs no further care, and is not `left_out`."""
     scores = _Scores.of(solved)
     weights = {target: _Weights.of(target.tilt, solved, scores) for target in targets}
     easy = np.all([own.are_ordinary for own in weights.values()], axis=0)
@@ -176,7 +176,7 @@ def _events_are_ample(y: Floats, present: Mask, weights: list[_Weights], method:
 def _effect(
     y: Floats, weights: _Weights, scores: _Scores, solved: SolvedStack, method: VarianceMethod, scale: str
 ) -> tuple[dict[str, NDArray[Any]], Mask]:
-    """The table's numbers for each model, and whether the plain sandwich is its final answer."""
+    """The table's numbers for each model, and whether they are its final answer."""
     link, derivative = SCALES[scale]
     means, x = np.vecdot(weights.shares, y), solved.stack.x
     values = link(means[1]) - link(means[0])

@@ -39,14 +39,14 @@ class ReplicateGradients(Generic[B]):
         dtype = precision.ROUGH_DTYPE if coarse else np.float64
 
         def sums(block: B) -> tuple[Floats, Floats, Floats, Mask]:
-            rows, fitted = self.likelihood.evaluate(block, self.fit.beta)
-            multipliers: Floats = self.multipliers(block).astype(dtype)
-            matrix, residual = self._matrix(block, rows, dtype), fitted.residual
-            work = multipliers[:, None] * (residual * rows.weight).astype(dtype)
-            work = work.reshape(-1, block.height)
+            rows, multipliers = self.likelihood.rows(block), self.multipliers(block)
+            matrix = self._matrix(block, rows, dtype)
+            residual = self.likelihood.family(self._start(block, rows, dtype), np.asarray(rows.y, dtype)).residual
+            weights = np.multiply(multipliers, np.asarray(rows.weight, dtype), dtype=dtype)
+            work = (residual * weights[:, None]).reshape(-1, block.height)
             gradient = matrix.sums(work).reshape(count, -1).astype(float)
             pull = matrix.absolute().sums(np.abs(work, out=work)).reshape(count, -1).astype(float)
-            noise = np.dot(multipliers, ((residual * residual).sum(axis=0) * rows.weight).astype(dtype)).astype(float)
+            noise = np.dot(weights, (residual * residual).sum(axis=0)).astype(float)
             if multipliers.min() >= 0 and rows.weight.min() >= 0:
                 return gradient, pull, noise, np.zeros(count, dtype=bool)
             return gradient, pull, noise, np.array([(row * rows.weight).min() < 0 for row in multipliers])
@@ -86,14 +86,18 @@ class ReplicateGradients(Generic[B]):
             return rows.matrix
         return block.memo((self.fit, "matrix"), lambda: rows.matrix.astype(dtype), lasting=True)
 
+    def _start(self, block: B, rows: ModelRows, dtype: type) -> Floats:
+        """The predictors of the full-sample fit."""
+        return block.memo((self.fit, "start"), lambda: rows.predictors(self.fit.beta), lasting=True).astype(dtype)
+
     def _sums(
         self, block: B, rows: ModelRows, multipliers: Floats, dtype: type, shift: Floats, which: Ints
     ) -> tuple[Floats, Floats]:
         # Only the shift from the full-sample fit is multiplied in `dtype`, so its rounding shrinks with the shift.
-        fit, matrix = self.fit, self._matrix(block, rows, dtype)
+        matrix = self._matrix(block, rows, dtype)
         y: Floats = np.asarray(rows.y, dtype)
         weight: Floats = np.asarray(rows.weight, dtype)
-        start: Floats = block.memo((fit, "start"), lambda: rows.predictors(fit.beta), lasting=True).astype(dtype)
+        start = self._start(block, rows, dtype)
 
         # One array (replicates × predictors × rows) holds the shifts in η, then η, then the weighted residuals.
         work = matrix.times(shift.astype(dtype).reshape(-1, matrix.width)).reshape(len(which), *start.shape)
