@@ -63,6 +63,11 @@ class LocalSource(Source):
         """Whether the core columns fit, once each is as wide as a float."""
         return self._fits(sum(max(sizes[column.key], 8 * height) for column in self.core), height)
 
+    @property
+    def _most_gathered(self) -> int:
+        """A height above which `_core_fits` is false, however narrow the columns."""
+        return self.limit // (2 * 8 * len(self.core))
+
     def _visit_held(self, sums: Pass, batch: Batch, order: Hashable, progress: Progress) -> None:
         """Make a pass over rows in memory. `order` identifies their order, as part of the store's key."""
         for selection, tasks in sums.selections.items():

@@ -237,8 +237,7 @@ class QuerySource(LocalSource):
         frame = self.frame
         if self._gathering:
             # A model's folds rank all rows before the first comes out, so read no more than prove them too many.
-            too_many = self.limit // (16 * len(self.core)) + 1
-            frame = frame.head(min(too_many, 2**32 - 1))
+            frame = frame.head(min(self._most_gathered + 1, 2**32 - 1))
         return batches_of(read(frame, self.columns), self.batch_rows(len(self.columns)))
 
     def _others(self) -> list[str]:

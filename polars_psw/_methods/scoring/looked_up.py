@@ -47,9 +47,10 @@ def model_of_fit(fitted: SubgroupFit) -> SubgroupModel | None:
 
 
 def models_of_stack(solved: SolvedStack) -> dict[Subgroup, SubgroupModel]:
-    """The saved model of each subgroup of a stack, less any whose raw coefficients would lose digits."""
-    if solved.is_trimmed:  # its model would need the first fit too
-        return {}
+    """The saved model of each subgroup of a stack, less any whose raw coefficients would lose digits.
+
+    A stack holds its last fit alone, so this is only for a design with no score step.
+    """
     encoding = solved.encoding
     raw = solved.beta.reshape(len(solved.beta), -1, encoding.width).copy()
     dense = raw[..., : encoding.dense_width]

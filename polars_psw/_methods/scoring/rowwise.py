@@ -23,6 +23,7 @@ from polars_psw._numeric.plan import Plan, Task, finished, total
 from polars_psw._run.subgroups import Work, carry_out, each_subgroup, from_stacks_alone
 from polars_psw._run.table import Table
 from polars_psw._spec import estimands
+from polars_psw._weights.fitting import score_steps
 from polars_psw._weights.row_weights import RowWeights, membership
 from polars_psw._weights.state import DesignState, Run
 from polars_psw._weights.step import SubgroupFit
@@ -128,7 +129,7 @@ class Rowwise:
             work: Work[SubgroupFit | SubgroupModel] = Work(
                 plan=partial(_fit_or_model, run.targets, look_up=look_up),
                 targets=run.targets,
-                for_stack=models_of_stack if look_up and run.roles.trim is None else None,
+                for_stack=models_of_stack if look_up and not score_steps(run.state) else None,
             )
             columns = _columns(run, carry_out(run, [work])[0], self._scores, threads)
             shares = None

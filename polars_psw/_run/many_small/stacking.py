@@ -69,7 +69,6 @@ class SolvedStack:
     encoding: Encoding  # of the terms in their own units
     centre: Floats  # models × dense terms
     scale: Floats
-    is_trimmed: bool = False
 
     def padded(self, values: Floats) -> Floats:
         """One value for each row of `block`, laid out as models × rows, with 0 in the padding."""
@@ -152,7 +151,7 @@ class StackSolver:
             for step in steps:
                 if solved is not None:
                     sampling = solved.padded(solved.row_weights.sampling(solved.block))
-                    solved = replace(solved, is_trimmed=True).solved_on(step.kept_in_stack(solved.scores(), sampling))
+                    solved = solved.solved_on(step.kept_in_stack(solved.scores(), sampling))
             if solved is not None:
                 log.debug("Fitted the scores of %d subgroups together", len(solved.subgroups))
                 yield solved
